@@ -1,0 +1,1 @@
+"""Arrays, presets, search grids and steering vectors."""

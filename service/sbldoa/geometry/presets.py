@@ -1,0 +1,46 @@
+"""Arrays by name: the boards in presets.json, and shapes such as `ring:8:0.05`."""
+
+from __future__ import annotations
+
+import difflib
+import json
+import re
+from functools import cache
+from importlib import resources
+from typing import Any
+
+from sbldoa.errors import InputError
+from sbldoa.geometry.array import Array
+
+SHAPES = "line:N:SPACING_M, ring:N:RADIUS_M or grid:COLUMNSxROWS:SPACING_M"
+_SHAPE = re.compile(r"(?:(line|ring):(\d{1,9})|grid:(\d{1,9})x(\d{1,9})):(\d*\.?\d+)")
+
+
+@cache
+def presets() -> dict[str, dict[str, Any]]:
+    """Return each board's title, confidence, source, note and array."""
+    text = resources.files(__package__).joinpath("presets.json").read_text(encoding="utf-8")
+    return dict(json.loads(text))
+
+
+def is_name(name: str) -> bool:
+    return name.lower() in presets() or _SHAPE.fullmatch(name) is not None
+
+
+def named(name: str) -> Array:
+    """Return the preset or shape of that name. No file is ever looked at."""
+    if (preset := presets().get(name.lower())) is not None:
+        return Array.from_dict(preset["array"] | {"name": name.lower()})
+    if (shape := _SHAPE.fullmatch(name)) is None:
+        raise InputError(f"No preset is called {name!r:.80}; {suggestion(name)}.")
+    kind, size, columns, rows, length_m = shape.groups()
+    if kind is None:
+        return Array.grid(int(columns), int(rows), float(length_m)).replace(name=name)
+    build = Array.line if kind == "line" else Array.ring
+    return build(int(size), float(length_m)).replace(name=name)
+
+
+def suggestion(name: str) -> str:
+    close = difflib.get_close_matches(name[:80].lower(), presets(), n=1)
+    first = f"try {close[0]}, " if close else "try "
+    return f"{first}a preset that `sbldoa arrays` lists, or {SHAPES}"

@@ -1,0 +1,228 @@
+"""The directions that an array can report, narrowed by the user's sectors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from sbldoa.errors import InputError, LimitError, number
+from sbldoa.geometry.array import Array, axes_of
+from sbldoa.geometry.directions import (
+    Flags,
+    Floats,
+    Indices,
+    angle_pair_deg,
+    angles_deg,
+    unit_vectors,
+)
+
+Span = tuple[float, float]
+
+MAX_GRID = 100_000
+LINE, PLANE, SPHERE = 1, 2, 3
+# A plane barely senses elevation near its horizon, so distances across it count for less.
+PLANE_FLATTENING = 0.35
+_SLACK_DEG = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The candidate directions that a spectrum refers to.
+
+    Attributes:
+        azimuth_deg: (directions,).
+        elevation_deg: (directions,), or None for a level line.
+        directions: Unit vectors (directions, 3).
+        neighbours: Indices of the adjacent directions (directions, k), padded with the own index.
+        step_deg: The nominal distance between neighbours.
+    """
+
+    azimuth_deg: Floats
+    elevation_deg: Floats | None
+    directions: Floats
+    neighbours: Indices
+    step_deg: float
+
+    def __len__(self) -> int:
+        return len(self.directions)
+
+    def to_dict(self) -> dict[str, Any]:
+        elevation = self.elevation_deg
+        return {
+            "azimuth_deg": self.azimuth_deg.round(4).tolist(),
+            "elevation_deg": None if elevation is None else elevation.round(4).tolist(),
+        }
+
+
+def checked_span(name: str, span: object, low: float, high: float) -> Span:
+    """Return a (from, to) pair of numbers within [low, high]."""
+    if not isinstance(span, Sequence | np.ndarray) or isinstance(span, str) or len(span) != 2:
+        raise InputError(f"{name} must be a pair [from, to], not {span!r:.60}.")
+    return number(name, span[0], low, high), number(name, span[1], low, high)
+
+
+def sector(name: str, span: object) -> Span:
+    """Return (start, width) of the sector that runs counter-clockwise over a (from, to) pair."""
+    start, end = checked_span(name, span, -360.0, 720.0)
+    return start % 360.0, 360.0 if end - start >= 360.0 else (end - start) % 360.0
+
+
+def in_sector(azimuth_deg: Any, start_deg: float, width_deg: float) -> Any:
+    """Tell whether an azimuth, or each of an array of them, lies in a sector."""
+    return (azimuth_deg - start_deg + _SLACK_DEG) % 360.0 <= width_deg + 2 * _SLACK_DEG
+
+
+class SearchSpace:
+    """A half circle for a line, a half sphere for a plane, else the sphere, within sectors.
+
+    Sectors that lie wholly on the far side of a line or plane choose that side.
+    """
+
+    def __init__(
+        self,
+        array: Array,
+        azimuth_range_deg: Span | None = None,
+        elevation_range_deg: Span | None = None,
+    ) -> None:
+        self.kind = {"cone": LINE, "mirror": PLANE, "none": SPHERE}[array.ambiguity]
+        self.axes = axes_of(array)
+        self.azimuth = (
+            (0.0, 360.0)
+            if azimuth_range_deg is None
+            else sector("azimuth_range_deg", azimuth_range_deg)
+        )
+        self.elevation = (
+            (-90.0, 90.0)
+            if elevation_range_deg is None
+            else checked_span("elevation_range_deg", elevation_range_deg, -90.0, 90.0)
+        )
+        if self.azimuth[1] == 0:
+            raise InputError("azimuth_range_deg is empty; give two different angles.")
+        if self.elevation[0] > self.elevation[1]:
+            raise InputError(f"elevation_range_deg {list(self.elevation)} must run upwards.")
+        self.has_elevation = bool(self.kind != LINE or self.axes[0, 2] != 0)
+        self.n_angles = 1 if self.kind == LINE or self.elevation[0] == self.elevation[1] else 2
+        if self.kind != SPHERE and (azimuth_range_deg, elevation_range_deg) != (None, None):
+            self._choose_side()
+
+    @cached_property
+    def chart(self) -> Floats:
+        """The space as the kernels take it, (5, 3).
+
+        The rows are the three axes, (azimuth start, width, kind) and
+        (lowest elevation, highest, number of free angles), with angles in radians.
+        """
+        azimuth, elevation = np.radians(self.azimuth), np.radians(self.elevation)
+        return np.vstack([self.axes, [*azimuth, self.kind], [*elevation, self.n_angles]])
+
+    def contains(self, directions: Floats) -> Flags:
+        """Tell which unit vectors (..., 3) lie in the sectors."""
+        azimuth, elevation = angles_deg(directions)
+        low, high = self.elevation
+        inside: Flags = in_sector(azimuth, *self.azimuth)
+        return inside & (elevation >= low - _SLACK_DEG) & (elevation <= high + _SLACK_DEG)
+
+    def fold(self, directions: Floats) -> Floats:
+        """Return the reported directions that the array cannot tell from these (..., 3)."""
+        local = directions @ self.axes.T
+        if self.kind == LINE:
+            local[..., 1], local[..., 2] = np.hypot(local[..., 1], local[..., 2]), 0.0
+        elif self.kind == PLANE:
+            local[..., 2] = np.abs(local[..., 2])
+        return local @ self.axes
+
+    def angles(self, direction: Sequence[float]) -> tuple[float, float | None, float | None]:
+        """Return the azimuth, elevation and broadside angle of one unit vector, in degrees."""
+        azimuth, elevation = angle_pair_deg(*direction)
+        if self.kind != LINE:
+            return azimuth, elevation, None
+        x, y, z = self.axes[0].tolist()
+        along = x * direction[0] + y * direction[1] + z * direction[2]
+        broadside = -math.degrees(math.asin(max(-1.0, min(1.0, along))))
+        return azimuth, elevation if self.has_elevation else None, broadside
+
+    def grid(self, step_deg: float) -> Grid:
+        """Return candidates about `step_deg` apart, with who neighbours whom."""
+        directions = self._points(step_deg)
+        if len(directions) < 2:
+            raise InputError(
+                f"The search range holds {len(directions)} of this array's directions at a step "
+                f"of {step_deg:g} degrees; widen azimuth_range_deg and elevation_range_deg."
+            )
+        embedded = directions @ self.axes.T
+        if self.kind == PLANE and self.n_angles == 2:
+            embedded[:, 2] *= PLANE_FLATTENING
+        _, nearest = KDTree(embedded).query(
+            embedded, 3 if self.n_angles == 1 else 9, distance_upper_bound=1.7 * np.radians(step_deg)
+        )
+        own = np.arange(len(directions))[:, None]
+        neighbours = np.where(nearest < len(directions), nearest, own)[:, 1:].astype(np.int64)
+        azimuth, elevation = angles_deg(directions)
+        for shared in azimuth, elevation:
+            shared.flags.writeable = False
+        return Grid(
+            azimuth,
+            elevation if self.has_elevation else None,
+            directions,
+            np.ascontiguousarray(neighbours),
+            step_deg,
+        )
+
+    def _choose_side(self) -> None:
+        facing = self.axes[1 if self.kind == LINE else 2]
+        step_deg = 0.05 if self.kind == LINE else 2.0
+        near = int((self._points(step_deg) @ facing > 1e-6).sum())
+        flipped = self.axes * ([[-1], [-1], [1]] if self.kind == LINE else [[1], [-1], [-1]])
+        if near == 0:
+            self.axes = flipped + 0.0
+
+    def _points(self, step_deg: float) -> Floats:
+        if self.kind == LINE:
+            _check_size(180.0 / step_deg, step_deg)
+            arc = unit_vectors(_steps(0.0, 180.0, step_deg))
+            arc[:, 1] = np.abs(arc[:, 1]).round(15)
+            points: Floats = arc @ self.axes
+            return points[self.contains(points)]
+        start, width = self.azimuth
+        low, high = self.elevation
+        height = np.degrees(np.sin(np.radians(high)) - np.sin(np.radians(low)))
+        _check_size(width / step_deg * (1 + height / step_deg / (1 + (self.kind == PLANE))), step_deg)
+        rows = []
+        for elevation in self._rows(step_deg):
+            columns = math.ceil(round(width * math.cos(math.radians(elevation)) / step_deg, 6))
+            azimuth = np.linspace(start, start + width, columns + 1)
+            rows.append(unit_vectors(azimuth[: max(columns + (width < 360), 1)], elevation))
+        points = np.concatenate(rows)
+        return points[points @ self.axes[2] > -1e-9] if self.kind == PLANE else points
+
+    def _rows(self, step_deg: float) -> Floats:
+        low, high = self.elevation
+        if self.kind == SPHERE or abs(self.axes[2, 2]) < 1:
+            if low < 0 < high:  # Keep a row on the horizon, where most sources are.
+                return np.r_[_steps(low, 0.0, step_deg)[:-1], _steps(0.0, high, step_deg)]
+            return _steps(low, high, step_deg)
+        low, high = (max(low, 0.0), high) if self.axes[2, 2] > 0 else (low, min(high, 0.0))
+        if low >= high:
+            return np.array([low])
+        fine = np.linspace(low, high, 1001)
+        speed = np.hypot(np.sin(np.radians(fine)), PLANE_FLATTENING * np.cos(np.radians(fine)))
+        arc = np.r_[0.0, np.cumsum(speed[1:] * np.diff(fine))]
+        return np.interp(_steps(0.0, arc[-1], step_deg), arc, fine)
+
+
+def _steps(low: float, high: float, step: float) -> Floats:
+    return np.linspace(low, high, math.ceil(round((high - low) / step, 6)) + 1)
+
+
+def _check_size(size: float, step_deg: float) -> None:
+    if size > MAX_GRID:
+        raise LimitError(
+            f"A step of {step_deg:.3g} degrees gives a grid of about {size:,.0f} directions and "
+            f"the limit is {MAX_GRID:,}; narrow the search range or raise grid_step_deg."
+        )
