@@ -1,0 +1,39 @@
+"""What the benchmarks share: one thread, timing, matching and printed tables."""
+
+import time
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from threadpoolctl import threadpool_limits
+
+
+def one_thread():
+    """Limit every BLAS that is loaded; importing SciPy above has loaded the kernels' one."""
+    threadpool_limits(1)
+
+
+def timed(function, *args, clock=time.perf_counter, **kwargs):
+    """Return the result and the seconds that it took."""
+    start = clock()
+    result = function(*args, **kwargs)
+    return result, clock() - start
+
+
+def matched(estimates_deg, truth_deg):
+    """Pair azimuths one to one by least total error: their indices and signed errors."""
+    errors = (np.subtract.outer(estimates_deg, truth_deg) + 180) % 360 - 180
+    rows, columns = linear_sum_assignment(np.abs(errors))
+    return rows, columns, errors[rows, columns]
+
+
+def found(estimates_deg, truth_deg):
+    """Count the labels whose match lies within 10 degrees."""
+    return int((np.abs(matched(estimates_deg, truth_deg)[2]) <= 10).sum())
+
+
+def header(*titles):
+    print("\n| " + " | ".join(titles) + " |\n" + "|---" * len(titles) + "|", flush=True)
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)

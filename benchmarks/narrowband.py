@@ -1,0 +1,124 @@
+"""Accuracy, counting, speed and scaling of `estimate`: python -m benchmarks.narrowband"""
+
+import argparse
+import tracemalloc
+
+import numpy as np
+
+import sbldoa
+from benchmarks.common import header, matched, one_thread, row, timed
+from tests.support import snapshots as scenes
+from tests.support.table_one import table_one
+
+SNRS_DB = (0, 5, 10, 20)
+# The paper's three powers on each array, with two of the sources about a beam width apart.
+SCENES = {
+    "Paper's line of 20": (scenes.PAPER_ARRAY, scenes.PAPER_AZIMUTH_DEG, None),
+    "Ring of 20": (sbldoa.Array.ring(20, 1.59), [350, 5, 165], [35, 30, 50]),
+    "Plane of 6 x 6": (sbldoa.Array.grid(6, 6, 0.5), [70, 92, 200], [35, 40, 55]),
+}
+
+
+def accuracy(runs, rng):
+    header("Array", "SNR, dB", "Bound, °", "RMS / bound", "Over 5°", "95% covers", "Count right")
+    for name, (array, azimuth, elevation) in SCENES.items():
+        for snr_db in SNRS_DB:
+            levels, errors, stds, counted = scenes.paper_snr_db(snr_db), [], [], 0
+            for _ in range(runs):
+                truth = np.array([azimuth, elevation or [0] * 3], float)
+                truth[: 1 + bool(elevation)] += rng.uniform(-0.25, 0.25, (1 + bool(elevation), 3))
+                Y = scenes.snapshots(rng, scenes.vectors(array, *truth), levels)
+                counted += len(sbldoa.estimate(Y, array, wavelength_m=1.0).sources) == 3
+                sources = sbldoa.estimate(Y, array, wavelength_m=1.0, n_sources=3).sources
+                order, labels, error = matched([s.azimuth_deg for s in sources], truth[0])
+                std = [sources[i].std_deg for i in order]
+                if elevation:
+                    rise = [sources[i].elevation_deg for i in order] - truth[1, labels]
+                    error = np.r_[error, rise]
+                    std += [sources[i].elevation_std_deg for i in order]
+                if len(sources) == 3 and np.abs(error).max() <= 5:
+                    errors.append(error), stds.append(std)
+            bound = sbldoa.crb(
+                array, azimuth, elevation, snr_db=levels, n_snapshots=50, wavelength_m=1.0
+            )
+            bound_deg = np.sqrt(np.mean(np.square([part for part in bound if part is not None])))
+            row(
+                name,
+                snr_db,
+                f"{bound_deg:.3f}",
+                f"{np.sqrt(np.mean(np.square(errors))) / bound_deg:.2f}",
+                f"{1 - len(errors) / runs:.1%}",
+                f"{np.mean(np.abs(errors) <= 1.96 * np.array(stds)):.1%}",
+                f"{counted / runs:.1%}",
+            )
+
+
+def noise_alone(runs, rng):
+    lengths = (1, 5, 50, 1000)
+    header("Noise alone gives a source", *(f"L = {length}" for length in lengths))
+    for name, (array, _, _) in SCENES.items():
+        shares = [
+            np.mean([bool(sbldoa.estimate(Y, array, wavelength_m=1.0).sources) for Y in blocks])
+            for length in lengths
+            for blocks in [(scenes.gaussian(rng, array.n_sensors, length) for _ in range(5 * runs))]
+        ]
+        row(name, *(f"{share:.1%}" for share in shares))
+
+
+def speed(runs, rng):
+    header("SNR, dB", "NumPy SBL1, ms", "`sbl`, ms", "Ratio", "`estimate`, ms", "Ratio")
+    A = scenes.vectors(scenes.PAPER_ARRAY, scenes.PAPER_GRID_DEG)
+    for snr_db in SNRS_DB:
+        seconds = []
+        for _ in range(runs + 1):
+            truth = scenes.PAPER_AZIMUTH_DEG + rng.uniform(-0.25, 0.25, 3)
+            Y = scenes.paper_block(rng, snr_db, azimuth_deg=truth)
+            seconds.append(
+                [
+                    timed(table_one, A, Y, 3)[1],
+                    timed(sbldoa.sbl, A, Y, 3)[1],
+                    timed(sbldoa.estimate, Y, scenes.PAPER_ARRAY, wavelength_m=1.0, n_sources=3)[1],
+                ]
+            )
+        plain, fast, whole = 1e3 * np.mean(seconds[1:], axis=0)
+        row(
+            snr_db,
+            f"{plain:.1f}",
+            f"{fast:.2f}",
+            f"{plain / fast:.1f}",
+            f"{whole:.2f}",
+            f"{plain / whole:.1f}",
+        )
+
+
+def scaling(runs, rng):
+    header("Sensors", "Grid", "Snapshots", "Covariance, ms", "The rest, ms", "First call, MB")
+    cases = [(20, 0.5, length) for length in (50, 500, 5000)] + [(200, 0.5, 50), (20, 0.05, 50)]
+    for n_sensors, step_deg, length in cases:
+        array = sbldoa.Array.line(n_sensors, 0.5 - 1e-9 * length)  # Not in the set-up cache.
+        A = scenes.vectors(array, scenes.PAPER_AZIMUTH_DEG + 0.1)
+        options = {"wavelength_m": 1.0, "n_sources": 3, "grid_step_deg": step_deg}
+        seconds = []
+        for run in range(runs // 4 + 1):
+            Y = scenes.snapshots(rng, A, scenes.paper_snr_db(10), length)
+            if run == 0:
+                tracemalloc.start()
+                grid = sbldoa.estimate(Y, array, **options).grid
+                peak_bytes = tracemalloc.get_traced_memory()[1]
+                tracemalloc.stop()
+            forming = timed(lambda Y=Y: Y @ Y.conj().T)[1]
+            seconds.append([forming, timed(sbldoa.estimate, Y, array, **options)[1] - forming])
+        times = (f"{value:.2f}" for value in 1e3 * np.median(seconds, axis=0))
+        row(n_sensors, len(grid), length, *times, f"{peak_bytes / 1e6:.1f}")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (accuracy, noise_alone, speed, scaling)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts)
+    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    one_thread()
+    for name in [arguments.only] if arguments.only else parts:
+        parts[name](arguments.runs, np.random.default_rng(arguments.seed))

@@ -1,0 +1,1 @@
+"""Estimators: numbers in, numbers out, with no I/O and no clock."""
