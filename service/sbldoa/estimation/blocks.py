@@ -47,7 +47,9 @@ def from_snapshots(values: ArrayLike, n_sensors: int) -> Block:
     layout = "use (sensors, snapshots) or (frequencies, sensors, snapshots)"
     if not 1 <= given.ndim <= 3 or given.size == 0:
         raise InputError(f"The snapshot block has the shape {given.shape}; {layout}.")
-    snapshots = given[None, :, None] if given.ndim == 1 else given[None] if given.ndim == 2 else given
+    snapshots = (
+        given[None, :, None] if given.ndim == 1 else given[None] if given.ndim == 2 else given
+    )
     if snapshots.shape[1] != n_sensors:
         verdict = ", so it looks transposed" if n_sensors in given.shape else ""
         raise InputError(
@@ -58,7 +60,9 @@ def from_snapshots(values: ArrayLike, n_sensors: int) -> Block:
     with np.errstate(all="ignore"):
         covariance = snapshots @ snapshots.conj().transpose(0, 2, 1)
         covariance *= 1.0 / n_snapshots
-    return Block(covariance, _power("The snapshot block", covariance, given), n_snapshots, snapshots)
+    return Block(
+        covariance, _power("The snapshot block", covariance, given), n_snapshots, snapshots
+    )
 
 
 def from_covariance(values: ArrayLike, n_sensors: int, n_snapshots: int) -> Block:

@@ -104,5 +104,7 @@ def _information(vectors: Complexes, slopes: Floats, power: Floats, uncorrelated
         ]
     )
     fisher, n = np.einsum("aij,bji->ab", changes, changes).real, len(owner)
-    reduced: Floats = fisher[:n, :n] - fisher[:n, n:] @ np.linalg.pinv(fisher[n:, n:]) @ fisher[n:, :n]
+    reduced: Floats = (
+        fisher[:n, :n] - fisher[:n, n:] @ np.linalg.pinv(fisher[n:, n:]) @ fisher[n:, :n]
+    )
     return reduced

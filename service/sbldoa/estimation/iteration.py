@@ -49,7 +49,7 @@ def iterate(
     """
     n_frequencies, n, n_candidates = vectors.shape
     next_noise = noise.copy()
-    active = np.full(1, -1, np.int64)
+    active: Indices = np.full(1, -1, np.int64)
     for iteration in range(max_iterations):
         q, s = np.zeros(n_candidates), np.zeros(n_candidates)
         for f in range(n_frequencies):

@@ -69,8 +69,10 @@ def uncorrelated(
     information: Floats,
     response: Floats,
     loss: Floats,
-) -> float:
-    """Return the negative log-likelihood of independent sources. `total` is tr S.
+) -> tuple[float, float]:
+    """Return independent sources' negative log-likelihood, and what better powers would gain.
+
+    `total` is tr S.
 
     `powers` holds the K source powers and then the noise. The angles' score and information,
     with the powers eliminated, are added to `score` and `information`. `response` (K + 1,
@@ -117,13 +119,14 @@ def uncorrelated(
         loss[k] += fitted / (1 - share) + math.log(1 - share)
         if share < 1e-2 and slope[k] < 0:
             nuisance[k, k] *= 1e3  # On its way to zero: the others must not count on it moving.
-    inverse = invert_symmetric(nuisance)
+    inverse, promised = invert_symmetric(nuisance), 0.0
     for i in range(k_all + 1):
         for a in range(n_angles + 1):
             value = 0.0
             for j in range(k_all + 1):
                 value += inverse[i, j] * (-fisher[j, k_all + 1 + a] if a < n_angles else slope[j])
             response[i, a] = value
+        promised += 0.5 * slope[i] * response[i, n_angles]
     for a in range(n_angles):
         score[a] += slope[k_all + 1 + a]
         for i in range(k_all + 1):
@@ -132,7 +135,7 @@ def uncorrelated(
             information[a, b] += fisher[k_all + 1 + a, k_all + 1 + b]
             for i in range(k_all + 1):
                 information[a, b] += fisher[k_all + 1 + a, i] * response[i, b]
-    return cost
+    return cost, promised
 
 
 @kernel

@@ -26,7 +26,9 @@ MAX_FREQUENCIES = 1024
 ASSUMED_SNAPSHOTS = 100
 _METHODS = get_args(Method)
 # Refinement only needs the right basins from SBL, and finds any that are missing by itself.
-_ITERATIONS_BEFORE_REFINING = 12
+_BRIEF_ITERATIONS = 8
+# Without a count below the number of sensors there is no noise estimate to sharpen the peaks.
+_BLIND_ITERATIONS = 40
 
 
 def estimate(
@@ -65,7 +67,7 @@ def estimate(
         grid_step_deg: By default 0.5 for one angle and 5 for two, or finer for a sharp array.
         refine: Move the peaks off the grid by maximum likelihood. By default only for "sbl".
         rule, noise_estimate, tolerance, history: As for `sbl`.
-        max_iterations: By default 12 if the fast rule is refined, 4000 for LASSO, else 500.
+        max_iterations: By default 8 to 40 if the fast rule is refined, 4000 for LASSO, else 500.
         regularization: LASSO's weight, as a share of the least one that gives no source.
         posterior: Also return the posterior of the sources' amplitudes.
     """
@@ -100,7 +102,8 @@ def estimate(
         regularization = number("regularization", regularization, 1e-6, 1.0)
     refine = method == "sbl" if refine is None else refine
     brief = method != "sbl" or (refine and rule == "fast")
-    default_iterations = _ITERATIONS_BEFORE_REFINING if brief else 500
+    blind = n_sources is None or n_sources >= array.n_sensors
+    default_iterations = (_BLIND_ITERATIONS if blind else _BRIEF_ITERATIONS) if brief else 500
     iterations_asked = default_iterations if max_iterations is None else max_iterations
     solver = Solver(rule, noise_estimate, tolerance, iterations_asked, history and method == "sbl")
     if block.power[0] == 0:
@@ -116,7 +119,9 @@ def estimate(
     if n_sources is None:
         model = selector.unknown_count(spectrum, noise)
     else:
-        model = selector.given_count(spectrum, noise, n_sources) if n_sources else selector.nothing()
+        model = (
+            selector.given_count(spectrum, noise, n_sources) if n_sources else selector.nothing()
+        )
         model = selector.supported(model, n_sources, warnings)
     on_grid = None
     if method != "sbl" or not refine:
@@ -149,7 +154,7 @@ def estimate(
 def require_array(array: object) -> Array:
     if not isinstance(array, Array):
         raise InputError(
-            f"array must be an Array, not {array!r:.60}; use Array(positions_m) or Array.load(name)."
+            f"array must be an Array, not {array!r:.60}; use Array(...) or Array.load(name)."
         )
     return array
 

@@ -39,14 +39,15 @@ def refine(
     n_angles = k_all * int(chart[4, 2])
     trial_directions, trial_powers = directions.copy(), powers.copy()
     best, length = math.inf, 1.0
-    move, power_move = np.zeros(2 * k_all), np.zeros((n_frequencies, k_all + 1))
+    move: Floats = np.zeros(2 * k_all)
+    power_move = np.zeros((n_frequencies, k_all + 1))
     signal = np.zeros((n_frequencies, k_all, k_all), np.complex128)
     information, loss = np.zeros((n_angles, n_angles)), np.zeros(k_all)
     for _ in range(max_steps + 1):
         score, fisher = np.zeros(n_angles), np.zeros((n_angles, n_angles))
         response = np.zeros((n_frequencies, k_all + 1, n_angles + 1))
         trial_signal, trial_loss = np.zeros(signal.shape, np.complex128), np.zeros(k_all)
-        cost = 0.0
+        cost = promised = 0.0
         for f in range(n_frequencies):
             gram, data = likelihood.gram_matrices(
                 phase_rad[f], chart, trial_directions, covariance[f]
@@ -55,7 +56,9 @@ def refine(
             if correlated:
                 cost += n_snapshots * likelihood.correlated(*shared, trial_signal[f])
             else:
-                cost += n_snapshots * likelihood.uncorrelated(*shared, response[f], trial_loss)
+                part, within_reach = likelihood.uncorrelated(*shared, response[f], trial_loss)
+                cost += n_snapshots * part
+                promised += within_reach
                 for k in range(k_all):
                     trial_signal[f, k, k] = trial_powers[f, k]
         if cost < best:
@@ -63,7 +66,7 @@ def refine(
             directions, powers = trial_directions.copy(), trial_powers.copy()
             signal, information, loss = trial_signal, fisher, trial_loss
             move = _bounded_step(chart, directions, score, fisher, reach)
-            promised = _follow(move, score, response, powers, power_move)
+            promised += _follow(move, score, response, power_move)
             if min(n_snapshots * promised, 10 * gain) < _ENOUGH_GAIN:
                 break
             length = min(1.0, 2 * length)
@@ -110,15 +113,14 @@ def _bounded_step(
 
 
 @kernel
-def _follow(move: Floats, score: Floats, response: Floats, powers: Floats, out: Floats) -> float:
-    """Write the powers' step that goes with `move`. Returns about the gain of both."""
+def _follow(move: Floats, score: Floats, response: Floats, out: Floats) -> float:
+    """Write the powers' step that goes with `move`. Returns about what `move` gains."""
     promised = 0.0
     for a in range(len(score)):
         promised += 0.5 * abs(score[a] * move[a])
-    for f in range(len(powers)):
-        for k in range(powers.shape[1]):
+    for f in range(len(out)):
+        for k in range(out.shape[1]):
             out[f, k] = response[f, k, -1]
-            promised += 0.5 * (out[f, k] / (powers[f, k] + powers[f, -1])) ** 2
             for a in range(len(score)):
                 out[f, k] += response[f, k, a] * move[a]
     return promised
@@ -148,7 +150,7 @@ def scan(
             for k in range(len(directions)):
                 phase = dot(row(phase_rad[f], i), row(directions, k))
                 columns[i, k] = complex(math.cos(phase), math.sin(phase))
-        model = np.zeros((n_sensors, n_sensors), np.complex128)
+        model: Complexes = np.zeros((n_sensors, n_sensors), np.complex128)
         if len(directions):
             model = product(product(columns, signal[f]), adjoint(columns))
         for i in range(n_sensors):

@@ -35,7 +35,11 @@ def sources_of(
         if on_grid is not None:
             refined = azimuth, elevation, broadside
             azimuth, elevation, broadside = space.angles(on_grid[k].tolist())
-            moved = turn_deg(azimuth, refined[0]) if broadside is None else broadside - (refined[2] or 0)
+            moved = (
+                turn_deg(azimuth, refined[0])
+                if broadside is None
+                else broadside - (refined[2] or 0)
+            )
             std = math.hypot(std, moved)
             elevation_std = math.hypot(elevation_std, (elevation or 0) - (refined[1] or 0))
         power_db = 10 * math.log10(powers[k])

@@ -42,7 +42,7 @@ class Selector:
 
     def __init__(self, setup: Setup, covariance: Complexes, n_snapshots: int) -> None:
         self.setup, self.covariance, self.n_snapshots = setup, covariance, n_snapshots
-        self.n_frequencies, self.n_sensors, _ = covariance.shape
+        self.n_frequencies, self.n_sensors = len(covariance), len(covariance[0])
         self._problem = (
             setup.phase_rad,
             setup.space.chart,
@@ -81,11 +81,14 @@ class Selector:
         return other if sound and other.merit > model.merit else model
 
     def from_peaks(self, peaks: Indices, spectrum: Floats, noise: Floats) -> Model:
+        return self.fit(*self._start(peaks, spectrum, noise))
+
+    def _start(self, peaks: Indices, spectrum: Floats, noise: Floats) -> tuple[Floats, Floats]:
         powers = np.empty((self.n_frequencies, len(peaks) + 1))
         powers[:, -1] = noise
         around = spectrum[self.setup.grid.neighbours[peaks]].sum(axis=1)
         powers[:, :-1] = np.minimum(spectrum[peaks] + around + 1e-9, 1.0)
-        return self.fit(self.setup.grid.directions[peaks], powers)
+        return self.setup.grid.directions[peaks], powers
 
     def given_count(self, gamma: Floats, noise: Floats, n_sources: int) -> Model:
         """Start from the highest peaks, and swap while a better direction turns up."""
@@ -110,7 +113,14 @@ class Selector:
             most = max(1, min(most, int(share * self.n_sensors)))
         peaks = highest_peaks(gamma, self.setup.grid.neighbours, most)
         strong = gamma[peaks] > 0.02 * gamma.max()
-        model = self._pruned(self.from_peaks(peaks[strong], gamma, noise))
+        model = self.nothing()
+        if strong.any():  # A rough fit clears out the peaks of noise all at once.
+            rough = Model(
+                *refine(*self._problem, *self._start(peaks[strong], gamma, noise), False, 3)
+            )
+            kept = rough.loss > 0.5 * self.setup.threshold
+            powers = np.ascontiguousarray(rough.powers[:, np.append(kept, True)])
+            model = self._pruned(self.fit(rough.directions[kept], powers))
         for _ in range(2 * most):
             if (larger := self._grown(model, 0.1 * self.setup.threshold)) is None:
                 break

@@ -54,7 +54,7 @@ class Setup:
         except LimitError as error:
             raise LimitError(
                 f"{error} The aperture is {array.aperture_m:.4g} m, or "
-                f"{array.aperture_m / wavelengths.min():.4g} wavelengths: are the positions in metres?"
+                f"{array.aperture_m / wavelengths.min():.4g} wavelengths: is it in metres?"
             ) from None
         self.dictionary = prepare(steering(centred, self.grid.directions, wavelengths))
         self.warnings = []

@@ -22,7 +22,12 @@ NoiseEstimate = Literal["stochastic", "em"]
 
 MAX_ITERATIONS = 100_000
 MAX_HISTORY_VALUES = 5_000_000
-RULES = {"fast": iteration.FAST, "sbl": iteration.SBL, "sbl1": iteration.SBL1, "msbl": iteration.MSBL}
+RULES = {
+    "fast": iteration.FAST,
+    "sbl": iteration.SBL,
+    "sbl1": iteration.SBL1,
+    "msbl": iteration.MSBL,
+}
 _NOTHING = np.empty(0)
 
 
@@ -58,13 +63,16 @@ class Fit:
     @cached_property
     def posterior_covariance(self) -> Complexes:
         """The covariance of one snapshot's source amplitudes (candidates, candidates)."""
-        covariance: Complexes = np.diag(self.gamma) - self._gain @ (self._vectors * self.gamma)
+        covariance: Complexes = -self._gain @ (self._vectors * self.gamma)
+        covariance[np.diag_indices(len(self.gamma))] += self.gamma
         return covariance
 
     @cached_property
     def log_evidence(self) -> float:
         """log p(Y; gamma, noise_variance)."""
-        return posterior.log_evidence(*self._model, self._block.covariance[0], self._block.n_snapshots)
+        return posterior.log_evidence(
+            *self._model, self._block.covariance[0], self._block.n_snapshots
+        )
 
     @property
     def _model(self) -> tuple[Complexes, Complexes, float]:
@@ -106,7 +114,9 @@ def sbl(
     """
     vectors = blocks.as_complex("The dictionary", A)
     if vectors.ndim != 2 or len(vectors) < 2 or vectors.size == 0:
-        raise InputError(f"The dictionary has the shape {vectors.shape}; use (sensors, candidates).")
+        raise InputError(
+            f"The dictionary has the shape {vectors.shape}; use (sensors, candidates)."
+        )
     blocks.require_finite("The dictionary", vectors)
     n_sensors, n_candidates = vectors.shape
     block = blocks.from_snapshots(Y, n_sensors)
@@ -240,7 +250,11 @@ def _adjacency(neighbours: ArrayLike | None, n_candidates: int) -> Indices:
     if neighbours is None:
         return np.clip(np.arange(n_candidates)[:, None] + [-1, 1], 0, n_candidates - 1)
     given = blocks.as_complex("neighbours", neighbours).real
-    if given.ndim != 2 or len(given) != n_candidates or not np.isin(given, range(n_candidates)).all():
+    if (
+        given.ndim != 2
+        or len(given) != n_candidates
+        or not np.isin(given, range(n_candidates)).all()
+    ):
         raise InputError(
             f"neighbours must hold column indices in the shape ({n_candidates}, k), "
             f"not {given.shape}."

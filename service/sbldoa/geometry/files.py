@@ -102,7 +102,9 @@ def _read_acoular(text: str) -> dict[str, Any]:
     try:
         root = ElementTree.fromstring(re.sub(r"^\s*<\?xml.*?\?>", "", text, flags=re.DOTALL))
     except DefusedXmlException:
-        raise InputError("it declares XML entities, which are never expanded; remove them.") from None
+        raise InputError(
+            "it declares XML entities, which are never expanded; remove them."
+        ) from None
     except ParseError as error:
         raise InputError(f"it is not well-formed XML ({error}); mend that place.") from None
     positions = []

@@ -159,7 +159,9 @@ class SearchSpace:
         if self.kind == PLANE and self.n_angles == 2:
             embedded[:, 2] *= PLANE_FLATTENING
         _, nearest = KDTree(embedded).query(
-            embedded, 3 if self.n_angles == 1 else 9, distance_upper_bound=1.7 * np.radians(step_deg)
+            embedded,
+            3 if self.n_angles == 1 else 9,
+            distance_upper_bound=1.7 * np.radians(step_deg),
         )
         own = np.arange(len(directions))[:, None]
         neighbours = np.where(nearest < len(directions), nearest, own)[:, 1:].astype(np.int64)
@@ -192,7 +194,9 @@ class SearchSpace:
         start, width = self.azimuth
         low, high = self.elevation
         height = np.degrees(np.sin(np.radians(high)) - np.sin(np.radians(low)))
-        _check_size(width / step_deg * (1 + height / step_deg / (1 + (self.kind == PLANE))), step_deg)
+        _check_size(
+            width / step_deg * (1 + height / step_deg / (1 + (self.kind == PLANE))), step_deg
+        )
         rows = []
         for elevation in self._rows(step_deg):
             columns = math.ceil(round(width * math.cos(math.radians(elevation)) / step_deg, 6))
@@ -213,7 +217,8 @@ class SearchSpace:
         fine = np.linspace(low, high, 1001)
         speed = np.hypot(np.sin(np.radians(fine)), PLANE_FLATTENING * np.cos(np.radians(fine)))
         arc = np.r_[0.0, np.cumsum(speed[1:] * np.diff(fine))]
-        return np.interp(_steps(0.0, arc[-1], step_deg), arc, fine)
+        rows: Floats = np.interp(_steps(0.0, arc[-1], step_deg), arc, fine)
+        return rows
 
 
 def _steps(low: float, high: float, step: float) -> Floats:

@@ -49,7 +49,9 @@ def read_table(text: str) -> dict[str, Any]:
         header = next((i for i, (_, cells) in enumerate(rows) if "x" in _axes(cells)), None)
     body = [
         row
-        for row, (_, line) in list(zip(rows, lines, strict=True))[0 if header is None else header + 1 :]
+        for row, (_, line) in list(zip(rows, lines, strict=True))[
+            0 if header is None else header + 1 :
+        ]
         if not line.lstrip().startswith("#")
     ]
     if header is None:
@@ -58,7 +60,9 @@ def read_table(text: str) -> dict[str, Any]:
     if not body:
         raise InputError(f"it holds no coordinates; {_FORM}.")
     above = " ".join(line for number, line in lines if number < body[0][0])
-    named = {_scale(unit) for unit in re.findall(rf"\b(?!in\b)({_UNIT})\b", above.replace("_", " "))}
+    named = {
+        _scale(unit) for unit in re.findall(rf"\b(?!in\b)({_UNIT})\b", above.replace("_", " "))
+    }
     scale = named.pop() if len(named) == 1 else 1.0
     if header is None:
         return {"positions_m": _positions(body, _bare_columns(body, scale))}
@@ -140,7 +144,12 @@ def _is_data(cells: list[str]) -> bool:
 def _bare_columns(body: list[Row], scale: float) -> dict[str, tuple[int, float]]:
     """Find x, y and z in a table with no header."""
     numeric = sorted(
-        {column for _, cells in body for column, cell in enumerate(cells) if _NUMBER.fullmatch(cell)}
+        {
+            column
+            for _, cells in body
+            for column, cell in enumerate(cells)
+            if _NUMBER.fullmatch(cell)
+        }
     )
     first = [cells[numeric[0]] if numeric[0] < len(cells) else "" for _, cells in body]
     if any(first == [str(start + i) for i in range(len(body))] for start in (0, 1)):
