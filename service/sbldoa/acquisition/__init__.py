@@ -1,0 +1,1 @@
+"""Where audio comes from: a sound card, a file, pushed PCM or the simulator."""

@@ -1,0 +1,121 @@
+"""Snapshot blocks in .npy, .npz and .mat files. Sizes are checked first; no pickle is loaded."""
+
+from __future__ import annotations
+
+import math
+import os
+import struct
+import zipfile
+import zlib
+from typing import IO, Any
+
+import numpy as np
+
+from sbldoa.errors import InputError, LimitError
+
+MAX_VALUES = 1 << 24
+_MAX_BYTES = 16 * MAX_VALUES + (1 << 16)
+_USUAL_NAMES = ("snapshots", "Y", "y", "covariance")
+
+
+def read_block(
+    path: str | os.PathLike[str], variable: str | None = None, name: str | None = None
+) -> tuple[Any, str | None]:
+    """Return the array in a file, and its name there. The content decides the format."""
+    name = name or os.path.basename(path)
+    try:
+        with open(path, "rb") as file:
+            start = file.read(128)
+            file.seek(0)
+            if start.startswith(b"\x93NUMPY"):
+                return _read_npy(file), None
+            if start.startswith(b"PK"):
+                return _read_npz(file, variable)
+            if start.startswith((b"MATLAB 7.3", b"\x89HDF")):
+                raise InputError("it is HDF5; save it from MATLAB with the option -v7.")
+            if start[126:] in (b"IM", b"MI"):
+                return _read_mat(file, variable, "<" if start[126:] == b"IM" else ">")
+            raise InputError("it is not a .npy, .npz or .mat file; save the block as one.")
+    except InputError as error:
+        raise type(error)(f"Cannot use {name}: {error}") from None
+    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
+        raise InputError(f"Cannot read {name}: {error.strerror}; check the path.") from None
+    except Exception as error:  # The parsers raise all kinds for a damaged file.
+        raise InputError(
+            f"Cannot use {name}: it is damaged or truncated ({error!s:.100}); save it again."
+        ) from None
+
+
+def _check_shape(shape: tuple[int, ...]) -> None:
+    if math.prod(shape) > MAX_VALUES:
+        raise LimitError(
+            f"it declares the shape {shape} and the limit is {MAX_VALUES:,} values; send the "
+            "covariance in its place."
+        )
+
+
+def _choose(shapes: dict[str, tuple[int, ...]], variable: str | None) -> str:
+    if variable is None:
+        matrices = [name for name, shape in shapes.items() if math.prod(shape) > 1]
+        options = [name for name in _USUAL_NAMES if name in matrices][:1] or matrices
+        variable = options[0] if len(options) == 1 else None
+    if variable is None or variable not in shapes:
+        raise InputError(
+            f"it holds the numeric variables {list(shapes)[:20]}; name the block with `variable`."
+        )
+    _check_shape(shapes[variable])
+    return variable
+
+
+def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
+    old = np.lib.format.read_magic(file) == (1, 0)
+    read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read(file)
+    return shape, dtype
+
+
+def _read_npy(file: IO[bytes]) -> Any:
+    shape, dtype = _npy_header(file)
+    if dtype.kind not in "iufc":
+        raise InputError(f"it holds {dtype!s:.40} values (pickles are never loaded); save numbers.")
+    _check_shape(shape)
+    file.seek(0)
+    return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def _read_npz(file: IO[bytes], variable: str | None) -> tuple[Any, str]:
+    with zipfile.ZipFile(file) as archive:
+        shapes = {}
+        for member in archive.infolist()[:256]:
+            if member.file_size > _MAX_BYTES:
+                raise LimitError(f"it unpacks to {member.file_size:,} bytes, over {_MAX_BYTES:,}.")
+            if member.filename.endswith(".npy"):
+                with archive.open(member) as content:
+                    shapes[member.filename[:-4]] = _npy_header(content)[0]
+        variable = _choose(shapes, variable)
+        with archive.open(f"{variable}.npy") as content:
+            return _read_npy(content), variable
+
+
+def _read_mat(file: IO[bytes], variable: str | None, byte_order: str) -> tuple[Any, str]:
+    from scipy.io import loadmat, whosmat
+
+    _check_unpacked_size(file, byte_order)
+    numeric = ("double", "single", "int", "uint")
+    shapes = {name: shape for name, shape, kind in whosmat(file) if kind.startswith(numeric)}
+    variable = _choose(shapes, variable)
+    return loadmat(file, variable_names=[variable])[variable], variable
+
+
+def _check_unpacked_size(file: IO[bytes], byte_order: str) -> None:
+    """Inflate a MAT file's compressed elements piece by piece, and only count."""
+    total = 0
+    file.seek(128)
+    while len(tag := file.read(8)) == 8:
+        kind, size = struct.unpack(f"{byte_order}II", tag)
+        end, inflater = file.tell() + size, zlib.decompressobj()
+        while kind == 15 and (piece := file.read(min(4096, end - file.tell()))):
+            if (total := total + len(inflater.decompress(piece))) > _MAX_BYTES:
+                raise LimitError(f"it unpacks to over {_MAX_BYTES:,} bytes; save the block alone.")
+        file.seek(end)
+    file.seek(0)

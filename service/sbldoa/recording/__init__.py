@@ -1,0 +1,1 @@
+"""Whole recordings: an audio source run through the pipeline to its end."""
