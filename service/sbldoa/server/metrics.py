@@ -1,0 +1,44 @@
+"""Prometheus metrics. A stream's id is safe as a label, and its series end with it."""
+
+from __future__ import annotations
+
+import contextlib
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+
+_SECONDS = (0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 1.0)
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self.registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+
+        def histogram(name: str, text: str, buckets: tuple[float, ...]) -> Histogram:
+            return Histogram(f"sbldoa_{name}", text, buckets=buckets, registry=registry)
+
+        def counter(name: str, text: str, label: str = "stream") -> Counter:
+            return Counter(f"sbldoa_{name}", text, [label], registry=registry)
+
+        def gauge(name: str, text: str, *labels: str) -> Gauge:
+            return Gauge(f"sbldoa_{name}", text, labels, registry=registry)
+
+        self.block_time = histogram("block_seconds", "Computation for one block", _SECONDS)
+        self.latency = histogram(
+            "latency_seconds", "From a block's last sample to its frame", _SECONDS
+        )
+        self.iterations = histogram("iterations", "SBL iterations for one block", (0, 1, 2, 3, 4))
+        self.frames = counter("frames", "Frames computed")
+        self.dropped_blocks = counter("dropped_blocks", "Blocks' worth of audio lost")
+        self.overflows = counter("overflows", "Times that the sound card dropped audio")
+        self.dropped_frames = counter("dropped_frames", "Frames that slow subscribers lost")
+        self.uploads = counter("uploads", "Uploads answered", "status")
+        self.subscribers = gauge("subscribers", "Open frame connections")
+        self.input_up = gauge("input_up", "1 while this replica gets the stream's audio", "stream")
+        self.broker_up = gauge("broker_up", "0 while NATS cannot be reached")
+
+    def forget(self, stream_id: str) -> None:
+        counters = self.frames, self.dropped_blocks, self.overflows, self.dropped_frames
+        for metric in *counters, self.input_up:
+            with contextlib.suppress(KeyError):
+                metric.remove(stream_id)

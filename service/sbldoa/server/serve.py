@@ -1,0 +1,123 @@
+"""Running the application: sockets, uvicorn, worker processes and a prompt exit."""
+
+from __future__ import annotations
+
+import dataclasses
+import logging
+import multiprocessing
+import os
+import signal
+import socket
+import sys
+import threading
+from typing import NoReturn
+
+import uvicorn
+from threadpoolctl import threadpool_limits
+
+from sbldoa.errors import InputError
+from sbldoa.server import logs
+from sbldoa.server.app import create_app
+from sbldoa.server.config import MAX_MESSAGE_BYTES, Config
+from sbldoa.server.inputs import OwnInput
+
+# Small, so that a stuck subscriber's backlog is in its queue, where it is dropped and counted.
+_SEND_BUFFER_BYTES = 1 << 16
+
+log = logging.getLogger("sbldoa")
+
+
+def serve(config: Config, own: OwnInput | None) -> NoReturn:
+    """Serve until SIGTERM or SIGINT. This process is the first worker, and has the own input."""
+    logs.set_up(config.log_json)
+    listener = _listen(config, shared=False)
+    config = dataclasses.replace(config, port=listener.getsockname()[1])
+    if config.workers > 1:  # The exclusive bind has shown that no other server is on the port.
+        listener.close()
+        listener = _listen(config, shared=True)
+    server = _server(config, own)
+    host = f"[{config.host}]" if ":" in config.host else config.host
+    url = f"http{'s' if config.tls_cert else ''}://{host}:{config.port}/"
+    log.info("Serving; the first start compiles for about half a minute", extra={"url": url})
+    for _ in range(config.workers - 1):
+        threading.Thread(target=_supervise, args=(config, server), daemon=True).start()
+    _run(server, listener)
+
+
+def _listen(config: Config, shared: bool) -> socket.socket:
+    family = socket.AF_INET6 if ":" in config.host else socket.AF_INET
+    try:
+        listener = socket.create_server(
+            (config.host, config.port), family=family, backlog=1024, reuse_port=shared
+        )
+    except (OSError, OverflowError, ValueError) as error:
+        raise InputError(
+            f"Cannot listen on {config.host}:{config.port} ({str(error).split(' (while')[0]}); "
+            "choose another --port or --host."
+        ) from None
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def _server(config: Config, own: OwnInput | None) -> uvicorn.Server:
+    options = uvicorn.Config(
+        create_app(config, own),
+        log_config=None,
+        access_log=False,
+        ws="websockets-sansio",
+        ws_max_size=MAX_MESSAGE_BYTES,
+        ws_per_message_deflate=False,
+        ws_ping_interval=None,  # A status every second, and the audio's own timeout, do that job.
+        timeout_graceful_shutdown=1,
+        ssl_certfile=config.tls_cert,
+        ssl_keyfile=config.tls_key,
+    )
+    try:
+        options.load()
+    except OSError as error:
+        raise InputError(
+            f"Cannot load --tls-cert and --tls-key ({error}); give PEM files."
+        ) from None
+    return uvicorn.Server(options)
+
+
+def _run(server: uvicorn.Server, listener: socket.socket) -> NoReturn:
+    threadpool_limits(1)
+    for number in signal.SIGINT, signal.SIGTERM:  # uvicorn raises the signal again when it is done.
+        signal.signal(number, lambda *_: setattr(server, "should_exit", True))
+    shut_down = server.shutdown
+
+    async def shut_down_and_leave(sockets: list[socket.socket] | None = None) -> None:
+        await shut_down(sockets)
+        sys.stderr.flush()
+        os._exit(0)  # A normal exit would wait for threads that compile, or read a stalled pipe.
+
+    server.shutdown = shut_down_and_leave  # type: ignore[method-assign]
+    server.run([listener])
+    os._exit(0 if server.should_exit and server.started else 1)
+
+
+def _supervise(config: Config, server: uvicorn.Server) -> None:
+    """Keep one more worker running. It ends by itself when this process does."""
+    alone = dataclasses.replace(config, odas_tracks=None, odas_candidates=None)
+    while not server.should_exit:
+        process = multiprocessing.get_context("spawn").Process(target=_work, args=(alone,))
+        process.start()
+        process.join()
+        if not server.should_exit:
+            log.warning("A worker ended; starting another", extra={"status": process.exitcode})
+            threading.Event().wait(1.0)
+
+
+def _work(config: Config) -> None:
+    logs.set_up(config.log_json)
+    server, parent = _server(config, None), multiprocessing.parent_process()
+
+    def end_with_parent() -> None:
+        assert parent is not None
+        parent.join()
+        server.should_exit = True
+
+    threading.Thread(target=end_with_parent, daemon=True).start()
+    _run(server, _listen(config, shared=True))
