@@ -1,0 +1,84 @@
+"""`AsyncClient` for code that blocks. Its loop runs on a thread, so notebooks can use it too."""
+
+from __future__ import annotations
+
+import asyncio
+import functools
+import ssl
+import sys
+import threading
+from collections.abc import AsyncGenerator, Awaitable, Callable, Generator, Sequence
+from typing import Concatenate, ParamSpec, TypeVar
+
+from sbldoa_client.asynchronous import DEFAULT_URL, AsyncClient
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+@functools.cache
+def _loop() -> asyncio.AbstractEventLoop:
+    loop = asyncio.new_event_loop()
+    threading.Thread(target=loop.run_forever, name="sbldoa client", daemon=True).start()
+    return loop
+
+
+def _wait(awaitable: Awaitable[T]) -> T:
+    async def run() -> T:
+        return await awaitable
+
+    future = asyncio.run_coroutine_threadsafe(run(), _loop())
+    try:
+        return future.result()
+    finally:
+        future.cancel()  # After Ctrl-C.
+
+
+def _called(
+    method: Callable[Concatenate[AsyncClient, P], Awaitable[T]],
+) -> Callable[Concatenate[Client, P], T]:
+    def call(self: Client, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return _wait(method(self._client, *args, **kwargs))
+
+    functools.update_wrapper(call, method)
+    return call
+
+
+def _iterated(
+    method: Callable[Concatenate[AsyncClient, P], AsyncGenerator[T, None]],
+) -> Callable[Concatenate[Client, P], Generator[T, None, None]]:
+    def iterate(self: Client, /, *args: P.args, **kwargs: P.kwargs) -> Generator[T, None, None]:
+        items = method(self._client, *args, **kwargs)
+        try:
+            while (item := _wait(anext(items, None))) is not None:
+                yield item
+        except GeneratorExit:
+            if not sys.is_finalizing():  # By then the loop's thread has stopped.
+                _wait(items.aclose())
+
+    functools.update_wrapper(iterate, method)
+    return iterate
+
+
+class Client:
+    """The arguments and methods of `AsyncClient`, without `await`."""
+
+    def __init__(
+        self,
+        url: str | Sequence[str] = DEFAULT_URL,
+        token: str | None = None,
+        *,
+        ssl_context: ssl.SSLContext | None = None,
+    ) -> None:
+        self._client = AsyncClient(url, token, ssl_context=ssl_context)
+
+    estimate = _called(AsyncClient.estimate)
+    locate = _called(AsyncClient.locate)
+    streams = _called(AsyncClient.streams)
+    stream = _called(AsyncClient.stream)
+    create_stream = _called(AsyncClient.create_stream)
+    change_stream = _called(AsyncClient.change_stream)
+    delete_stream = _called(AsyncClient.delete_stream)
+    push = _called(AsyncClient.push)
+    messages = _iterated(AsyncClient.messages)
+    frames = _iterated(AsyncClient.frames)

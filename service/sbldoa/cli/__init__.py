@@ -1,0 +1,49 @@
+"""The `sbldoa` command. Commands import what they need when they run, so --help is instant."""
+
+import os
+import sys
+
+import typer
+
+import sbldoa
+from sbldoa.cli import analyse, remote, serve, set_up
+from sbldoa.cli.output import printable
+from sbldoa.errors import InputError
+
+app = typer.Typer(
+    help="Directions of arrival from a microphone array, by sparse Bayesian learning.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+app.command(context_settings={"auto_envvar_prefix": "SBLDOA"})(serve.serve)
+for command in (
+    analyse.locate,
+    analyse.estimate,
+    set_up.check,
+    set_up.devices,
+    set_up.arrays,
+    set_up.simulate,
+    remote.push,
+    remote.watch,
+    analyse.figures,
+):
+    app.command()(command)
+
+
+@app.callback(invoke_without_command=True)
+def _version(version: bool = typer.Option(False, "--version", help="Show the version.")) -> None:
+    if version:
+        print(sbldoa.__version__)
+        raise typer.Exit
+
+
+def main() -> None:
+    for variable in "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS":  # Threads only hurt at these sizes.
+        os.environ.setdefault(variable, "1")
+    try:
+        app(prog_name="sbldoa")
+    except InputError as error:
+        sys.exit(f"Error: {printable(str(error))}")

@@ -1,0 +1,176 @@
+"""Commands that talk to a server: `push` and `watch`."""
+
+import contextlib
+import json
+import sys
+import threading
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from sbldoa.cli import options as o
+from sbldoa.cli import output
+from sbldoa.cli.options import option
+from sbldoa.errors import InputError
+
+if TYPE_CHECKING:
+    from rich.console import RenderableType
+
+    from sbldoa.acquisition.source import AudioSource
+    from sbldoa_client import Client
+
+Url = Annotated[
+    list[str] | None,
+    option(
+        "The server; repeat it for replicas.  [default: http://127.0.0.1:8000]", envvar="SBLDOA_URL"
+    ),
+]
+Token = Annotated[str | None, option("The server's token.", envvar="SBLDOA_TOKEN")]
+
+_LONGEST_FILL_S = 2.0
+
+
+@contextlib.contextmanager
+def _client(urls: list[str] | None, token: str | None) -> Iterator["Client"]:
+    from sbldoa_client import Client
+
+    try:
+        yield Client(urls, token) if urls else Client(token=token)
+    except ValueError as error:
+        raise InputError(str(error)) from None
+
+
+def push(
+    recording: Annotated[str | None, typer.Argument(help="The same as --file.")] = None,
+    url: Url = None,
+    stream: Annotated[str, option("The stream to feed; it is made if missing.")] = "pushed",
+    array: o.ArrayName = None,
+    device: o.Device = None,
+    file: o.File = None,
+    token: Token = None,
+    fast: Annotated[bool, option("Send a file as fast as the server takes it.", "--fast")] = False,
+    loop: Annotated[bool, option("Replay the file when it ends.", "--loop")] = False,
+    channels: o.Channels = None,
+    rotate: o.Rotate = 0.0,
+    mirror: o.Mirror = False,
+    facing: o.Facing = None,
+    format: o.Format = None,
+    rate: o.Rate = None,
+    input_channels: o.InputChannels = None,
+) -> None:
+    """Send a local sound card or file to a server."""
+    from sbldoa.geometry.array import Array, columns_for
+    from sbldoa_client import ServerError
+
+    with _client(url, token) as client:
+        known = next((s for s in client.streams() if s["id"] == stream), None)
+        if known is not None and array is None:
+            geometry = Array.from_dict(known["array"])
+        else:
+            geometry = o.load_array(array, channels, rotate, mirror, facing)
+        wanted_rate = rate or (known["sample_rate"] if known and device else None)
+        source = o.open_input(
+            geometry, device, file or recording, format, wanted_rate, input_channels, loop
+        )
+        columns_for(geometry, source.n_channels, source.name)
+        audio = {
+            "sample_rate": source.sample_rate,
+            "n_channels": source.n_channels,
+            "sample_format": "float32",
+        }
+        if known is None:
+            try:
+                known = client.create_stream(stream, geometry, **audio)  # type: ignore[arg-type]
+            except ServerError as error:
+                if error.status != 409:
+                    raise
+                known = client.stream(stream)
+        known["array"] = Array.from_dict(known["array"]).replace(name=geometry.name).to_dict()
+        for key, value in (audio | {"array": geometry.to_dict()}).items():
+            if known[key] != value:
+                difference = (
+                    "another array" if key == "array" else f"{key} {known[key]}, not {value}"
+                )
+                raise InputError(
+                    f"The stream {stream!r} has {difference}; delete it or pick another --stream."
+                )
+        print(f"Pushing {output.printable(source.name)} to the stream {stream!r}.", file=sys.stderr)
+        stop = threading.Event()
+        try:
+            client.push(stream, _samples(source if fast else o.paced(source), stop))
+        finally:
+            stop.set()
+        output.warn(source.warnings)
+
+
+def _samples(source: "AudioSource", stop: threading.Event) -> Iterator[Any]:
+    """PCM has no way to mark a gap, so a short one is filled with silence to keep time true."""
+    import numpy as np
+
+    problem = None
+    for chunk in source.chunks(stop):
+        if problem != (problem := chunk.problem) and problem:
+            output.warn([problem])
+        if chunk.lost:
+            output.warn([f"{chunk.lost / source.sample_rate:.2f} s of audio were lost."])
+            length = min(chunk.lost, round(_LONGEST_FILL_S * source.sample_rate))
+            yield np.zeros((length, source.n_channels), np.float32)
+        if len(chunk.samples):
+            yield chunk.samples
+
+
+def watch(
+    url: Url = None,
+    stream: Annotated[str, option("The stream to show.")] = "default",
+    token: Token = None,
+    as_json: Annotated[bool, option("One frame a line; the default in a pipe.", "--json")] = False,
+    rate_hz: Annotated[float | None, option("At most this many frames a second.")] = None,
+    spectrum: Annotated[bool, option("Include spectra in the JSON.", "--spectrum")] = False,
+    count: Annotated[int | None, option("Stop after this many frames.", min=1)] = None,
+) -> None:
+    """Show a server's tracks live."""
+    from rich.live import Live
+
+    lines, state, tracks, seen = as_json or not sys.stdout.isatty(), "", [], 0
+    with _client(url, token) as client, contextlib.ExitStack() as stack:
+        screen = None if lines else stack.enter_context(Live(auto_refresh=False))
+        messages = client.messages(stream, rate_hz=rate_hz, spectrum=spectrum)
+        for message in stack.enter_context(contextlib.closing(messages)):
+            if message["type"] == "frame":
+                state, tracks, seen = " ".join(message["warnings"]), message["tracks"], seen + 1
+                if lines:
+                    print(json.dumps(message), flush=True)
+            elif message["type"] == "dropped":
+                output.warn([f"{message['frames']} frames were dropped."])
+            elif message["detail"] and message["detail"] != state:
+                state, tracks = message["detail"], []
+                output.warn([state] if lines else [])
+            if screen is not None:
+                screen.update(_view(stream, state, tracks), refresh=True)
+            if seen == count:
+                return
+
+
+def _view(stream: str, state: str, tracks: list[dict[str, Any]]) -> "RenderableType":
+    from rich.console import Group
+    from rich.text import Text
+
+    rows = [
+        [
+            track["id"],
+            *(output.degrees(track[key]) for key in ("azimuth_deg", "std_deg", "elevation_deg")),
+            "active" if track["active"] else "held",
+            "".join("●" if step == int(track["azimuth_deg"] / 12) else "·" for step in range(30)),
+        ]
+        for track in tracks
+    ]
+    titles = [
+        "Track",
+        "Azimuth",
+        "Std",
+        "Elevation",
+        "State",
+        "0°" + " " * 11 + "180°" + " " * 9 + "360°",
+    ]
+    return Group(Text(output.printable(f"{stream}  {state}")), output.table(titles, rows))
