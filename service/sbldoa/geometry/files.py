@@ -126,7 +126,7 @@ def _read_odas(text: str) -> dict[str, Any]:
     if re.search(r"^\s*@include", text, re.MULTILINE):
         raise InputError("@include is not followed; paste the included file in its place.")
     try:
-        config = libconf.loads(text)
+        config = libconf.loads(text.lower())
     except (libconf.ConfigParseError, RecursionError, ValueError) as error:
         raise InputError(f"it is not a valid ODAS .cfg ({error}); mend that place.") from None
     try:
@@ -144,8 +144,8 @@ def _read_odas(text: str) -> dict[str, Any]:
             "positions_m": [list(mic["mu"]) for mic, _ in used],
             "channels": [channel for _, channel in used],
             "sound_speed": general.get("speedofsound", {}).get("mu", 343.0),
-            "device_channels": raw.get("nChannels"),
-            "sample_rate": raw.get("fS"),
+            "device_channels": raw.get("nchannels"),
+            "sample_rate": raw.get("fs"),
             "facing": _odas_facing(general, [mic for mic, _ in used]),
         }
     except (KeyError, TypeError, AttributeError):

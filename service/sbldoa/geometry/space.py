@@ -209,7 +209,7 @@ class SearchSpace:
         low, high = self.elevation
         if self.kind == SPHERE or abs(self.axes[2, 2]) < 1:
             if low < 0 < high:  # Keep a row on the horizon, where most sources are.
-                return np.r_[_steps(low, 0.0, step_deg)[:-1], _steps(0.0, high, step_deg)]
+                return np.append(_steps(low, 0.0, step_deg)[:-1], _steps(0.0, high, step_deg))
             return _steps(low, high, step_deg)
         low, high = (max(low, 0.0), high) if self.axes[2, 2] > 0 else (low, min(high, 0.0))
         if low >= high:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import itertools
 import re
 import unicodedata
 from typing import Any
@@ -27,6 +28,7 @@ _AXIS = re.compile(
     r"(?:(?:pos|position|mic|coord|coordinate) )?([xyz])(?: (?:pos|position|coord|coordinate))?"
     r"(?: (?:in )?(\S+))?"
 )
+_COMMENT = re.compile(r"^\s*#(?!n/a|[a-z/0]+[!?])")  # But not a spreadsheet's error value.
 _FORM = "give columns x, y and z, one sensor a row"
 
 
@@ -42,7 +44,7 @@ def read_table(text: str) -> dict[str, Any]:
         for number, line in enumerate(re.sub("[−–]", "-", text).split("\n"), 1)
         if line.strip(' \t,;|"#') and not line.strip('" ').startswith("sep=")
     ]
-    delimiter = _delimiter([line for _, line in lines if not line.lstrip().startswith("#")])
+    delimiter = _delimiter([line for _, line in lines if not _COMMENT.match(line)])
     rows = [(number, _cells(line, delimiter)) for number, line in lines]
     header = next((i for i, (_, cells) in enumerate(rows) if {"x", "y"} <= set(_axes(cells))), None)
     if header is None:
@@ -52,11 +54,12 @@ def read_table(text: str) -> dict[str, Any]:
         for row, (_, line) in list(zip(rows, lines, strict=True))[
             0 if header is None else header + 1 :
         ]
-        if not line.lstrip().startswith("#")
+        if not _COMMENT.match(line)
     ]
     if header is None:
         while body and not _is_data(body[0][1]):
             del body[0]
+    body = [row for row in body if _words(row[1][0]) not in ("total", "sum", "mean", "average")]
     if not body:
         raise InputError(f"it holds no coordinates; {_FORM}.")
     above = " ".join(line for number, line in lines if number < body[0][0])
@@ -71,10 +74,16 @@ def read_table(text: str) -> dict[str, Any]:
 
 def _read_headed(header: Row, body: list[Row], scale: float) -> dict[str, Any]:
     names = header[1]
-    if _words(body[0][1][0]) == _words(names[0]) or not any(map(_NUMBER.fullmatch, body[0][1])):
-        if len(body) < 2 or not re.search(rf"\b({_UNIT})\b", " ".join(body[0][1])):
-            _value(body[0], next(iter(_axes(names).values()))[0], scale)
-        body = body[1:]  # A row of units, already taken into `scale`.
+    units = [_words(cell) for cell in body[0][1]]
+    if not any(map(_NUMBER.fullmatch, units)) and any(re.fullmatch(_UNIT, u) for u in units):
+        below = itertools.zip_longest(names, units, fillvalue="")
+        names = [
+            f"{name} {unit}"
+            if re.fullmatch(_UNIT, unit) and unit not in _words(name).split()
+            else name
+            for name, unit in below
+        ]
+        body = body[1:]
     for line, cells in body:
         if any(cells[len(names) :]):
             raise InputError(
@@ -110,7 +119,7 @@ def _delimiter(lines: list[str]) -> str | None:
 
 
 def _cells(line: str, delimiter: str | None) -> list[str]:
-    line = line.lstrip(" #")
+    line = _COMMENT.sub("", line).lstrip(" ")
     if delimiter is None:
         return re.sub(r"\s+(?=[(\[])", "", line).replace('"', "").split()
     try:

@@ -57,6 +57,12 @@ def is_echo(weaker: Source, stronger: Source) -> bool:
     )
 
 
+def _stands_apart(peak: Peak, better: list[Detection]) -> bool:
+    """Whether a peak is sharp, and too far from the better ones to be their misfit."""
+    arc_std_deg = peak.std_deg * math.hypot(*peak.direction[:2])
+    return arc_std_deg < 4 and all(math.dist(peak.direction, d.direction) > 0.2 for d in better)
+
+
 class Detector:
     """Remembers how much evidence the loudest recent sound had, since its echoes outlast it."""
 
@@ -86,7 +92,7 @@ class Detector:
             distinct = (
                 peak.prominence > _PROMINENT * self._strictness and peak.coherence < _COHERENT
             )
-            if likely and distinct and not outcome.lively:
+            if likely and distinct and outcome.steady and _stands_apart(peak, detections):
                 votes = max(votes, 0.4 * top)  # Under a louder steady source at every point.
             source = self._source(peak)
             if any(is_echo(source, better.source) for better in detections):
@@ -107,5 +113,5 @@ class Detector:
     def _source(self, peak: Peak) -> Source:
         space = self._plan.space
         elevation_std = peak.elevation_std_deg if space.n_angles == 2 else None
-        power_db = 10 * math.log10(peak.power)
+        power_db = 10 * math.log10(peak.power or 1e-300)
         return Source(*space.angles(peak.direction), peak.std_deg, power_db, elevation_std)

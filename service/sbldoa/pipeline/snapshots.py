@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,8 @@ _ENVELOPE_DECAY = 0.8  # 60 dB a second, slower than most rooms.
 _HALF_HEIGHT = 8.0  # Over the floor, for half the weight.
 _ONSET_RISE = 1.5  # Over the envelope, for any onset weight.
 _STEADY_WEIGHT, _BASE_WEIGHT = 0.01, 0.001  # For sound over the floor, and for all of it.
+_CALM_WEIGHT = 0.012  # A mean weight above this takes onsets.
+_STEADY_FRAMES, _STEADY_RANGE = 20, 2.5
 _EQUALISING = 0.1  # Each block's say in the microphones' gains.
 _GUARD_BINS = 8  # Above the band, watched for what leaks into it.
 
@@ -32,6 +35,7 @@ class Block(NamedTuple):
         weights: (slots, BANDS), from 0 to about 1.
         power: (slots, BANDS); times `unit` it sums to the mean square at one microphone.
         frequency_hz: Each band's centre of weight (BANDS,), which puts a tone where it is.
+        steady: The sound has few onsets, or its level has held for some blocks, unlike speech.
     """
 
     snapshots: Floats
@@ -39,6 +43,7 @@ class Block(NamedTuple):
     power: Floats
     unit: float
     frequency_hz: Floats
+    steady: bool
 
 
 class BlockMaker:
@@ -47,6 +52,7 @@ class BlockMaker:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         self._state = np.zeros((3, min(plan.last_bin + _GUARD_BINS, plan.hop + 1)))
+        self._levels: deque[float] = deque(maxlen=_STEADY_FRAMES)
         self._gains = np.ones(plan.array.n_sensors)
 
     def make(self, stft: Stft, health: Health) -> Block:
@@ -57,7 +63,11 @@ class BlockMaker:
         weights = _weigh(power, health.rms**2, self._state, int(stft.padded))
         *arrays, bins = _gather(spectra, power, weights, *band, plan.bins_per_band)
         unit = health.rms**2 / (0.75 * plan.hop**2 * len(power) * len(channels))
-        return Block(arrays[0], arrays[1], arrays[2], unit, bins * f32(plan.bin_hz))
+        levels = power[int(stft.padded) :, band[0] : band[1] + 1].sum(axis=1).tolist()
+        self._levels.extend([level * health.rms**2 for level in levels])
+        steady = max(self._levels) < _STEADY_RANGE * min(self._levels)
+        steady = steady or float(arrays[1].sum()) < _CALM_WEIGHT * arrays[1].size
+        return Block(arrays[0], arrays[1], arrays[2], unit, bins * f32(plan.bin_hz), steady)
 
 
 @kernel

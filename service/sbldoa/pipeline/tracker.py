@@ -24,6 +24,7 @@ _FAINT, _TRUSTED = 0.4, 3.0  # The strengths at which a detection starts to coun
 _CONFIRMED, _FADING = 3.0, 2.0  # The score that makes a track, and what a second takes off it.
 _GATE, _GATE_ELEVATION = (math.radians(15.0), math.radians(22.0)), math.radians(55.0)
 _TOGETHER, _TOGETHER_S = math.radians(10.0), 2.5  # Longer than a crossing takes.
+_PASSING = math.radians(8.0)  # The least relative speed of a crossing.
 _FAR = 1e3
 
 
@@ -146,6 +147,7 @@ class Tracker:
 
     def _assign(self, sightings: list[_Sighting]) -> list[_Sighting]:
         """Correct the tracks, and return the sightings that lie in nobody's gate."""
+        sightings = [seen for seen in sightings if not self._is_crossing(seen)]
         if not sightings or not self._states:
             return sightings
         costs = [[_cost(state, seen) for state in self._states] for seen in sightings]
@@ -153,18 +155,29 @@ class Tracker:
             if costs[row][column] < _FAR:
                 state, seen = self._states[column], sightings[row]
                 east, north = state.offset(seen.azimuth, seen.elevation)
-                # In a crossing one peak stands for two sources, so both tracks coast through it.
-                shared = sum(
-                    s.id > 0 and c < costs[row][column] + 3
-                    for s, c in zip(self._states, costs[row], strict=True)
-                )
-                trust = min(1.0, seen.strength / _TRUSTED) * (0.1 if shared > 1 else 1.0)
+                trust = min(1.0, seen.strength / _TRUSTED)
                 state.move(
                     state.east.correct(east, seen.east_variance, trust),
                     state.north.correct(north, seen.north_variance, trust),
                 )
                 self._credit(state, seen)
         return [seen for seen, row in zip(sightings, costs, strict=True) if min(row) >= _FAR]
+
+    def _is_crossing(self, seen: _Sighting) -> bool:
+        """Where two tracks cross, one peak stands for both. Each is then heard, and coasts."""
+        offsets = ((s.offset(seen.azimuth, seen.elevation), s) for s in self._states if s.id)
+        near = [(east, s) for (east, north), s in offsets if math.hypot(east, north / 4) < _GATE[0]]
+        if len(near) != 2 or abs(near[0][1].east.speed - near[1][1].east.speed) < _PASSING:
+            return False
+        (first, one), (second, other) = near
+        gap = abs(first - second)
+        if gap > 1.2 * _TOGETHER and not (
+            first * second < 0 and min(abs(first), abs(second)) > gap / 4
+        ):
+            return False
+        self._credit(one, seen)
+        self._credit(other, seen)
+        return True
 
     def _credit(self, state: _State, seen: _Sighting) -> None:
         state.score = min(state.score + max(0.0, min(math.log(seen.strength), 1.5) + 0.3), 8.0)

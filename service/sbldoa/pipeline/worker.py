@@ -16,7 +16,8 @@ from sbldoa.pipeline.plan import Plan
 from sbldoa.pipeline.snapshots import Block
 
 _MOST_PEAKS = 4
-_LIVELY_WEIGHT = 0.012  # A mean weight above this takes onsets.
+_POOLED, _WIDEST_POOL = 0.7, math.radians(35.0)  # Of the blur, and at most.
+_WELL_EXPLAINED = 0.85  # In prominence.
 
 
 class Peak(NamedTuple):
@@ -43,12 +44,12 @@ class Peak(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A block's peaks, the sums of its weights and of their squares, and whether it has onsets."""
+    """A block's peaks, the sums of its weights and of their squares, and whether it is steady."""
 
     peaks: list[Peak]
     weight: float = 0.0
     squared_weight: float = 0.0
-    lively: bool = False
+    steady: bool = False
     n_microphones: int = 0
     iterations: int = 0
 
@@ -60,7 +61,6 @@ class Worker:
         self._plan = plan
         self.tolerance, self.max_iterations = 0.1, 4
         self._most_peaks = max(_MOST_PEAKS, (plan.settings.n_sources or 0) + 1)
-        self._radius = max(0.45 * plan.beam_rad, 1.5 * math.radians(plan.grid.step_deg))
         self._microphones: tuple[int, ...] = ()
         self._layout: Layout | None = None
         self.forget()
@@ -81,36 +81,40 @@ class Worker:
         return self._layout is not None
 
     def update(self, block: Block) -> Outcome:
-        layout, chart, frequency_hz = self._layout, self._plan.space.chart, block.frequency_hz
+        plan, layout, frequency_hz = self._plan, self._layout, block.frequency_hz
         assert layout is not None
+        chart, reach = plan.space.chart, 0.5 * plan.beam_rad
         covariance, bands = gamma.band_covariances(block.snapshots, block.weights)
-        lively = float(block.weights.sum()) > _LIVELY_WEIGHT * block.weights.size
         model = layout, covariance, bands, frequency_hz
         iterations = gamma.fit(*model, self.gamma, self._noise, self.tolerance, self.max_iterations)
-        directions, mass = peaks.pooled(layout, chart, self.gamma, self._most_peaks, self._radius)
+        blur = peaks.blur(bands, frequency_hz, self._noise) * plan.beam_rad * plan.band_hz[1]
+        radius = max(min(_POOLED * blur, _WIDEST_POOL), 1.5 * math.radians(plan.grid.step_deg))
+        directions, mass = peaks.pooled(layout, chart, self.gamma, self._most_peaks, radius)
         if not len(mass):
             return Outcome([], iterations=iterations)
-        reach = 0.5 * self._plan.beam_rad
-        spread, fitted = peaks.refine(*model, self._noise, chart, directions, mass, reach)
+
+        fitting = *model, self._noise, chart, reach, block.power.sum(axis=0)
+        spread, fitted = peaks.refine(*fitting, directions, mass)
+        # Votes give the better direction for speech among echoes. Where the model leaves little
+        # unexplained, or sources share every point, they would only pull sources together.
+        by_votes = not block.steady and fitted[1].max() < _WELL_EXPLAINED
+        if not by_votes:
+            n_peaks = len(mass)
+            directions, mass = peaks.without_splinters(directions, mass, fitted[3], radius)
+            if len(mass) < n_peaks:
+                spread, fitted = peaks.refine(*fitting, directions, mass)
         white = votes.whiten(layout, block.snapshots)
-        if lively:  # Steady sources share every point, so they would pull each other together.
+        if by_votes:
             votes.follow(
                 layout, frequency_hz, white, block.weights, chart, reach, directions, spread
             )
         ballots, _ = votes.cast(layout, frequency_hz, white, directions)
-        tallied, weight, squared_weight = votes.tally(ballots, block.weights, block.power)
-        total = float(block.power.sum())
-        columns = zip(
-            directions.tolist(),
-            spreads_deg(chart, directions, spread).tolist(),
-            *tallied.tolist(),
-            *fitted.tolist(),
-            strict=True,
-        )
-        found = []
-        for u, stds, support, won, share, prominence, coherence, gain in columns:
-            # A source under a louder one wins few points, so its share of gamma is the measure.
-            power = block.unit * max(won, total * share * min(share + 0.3, 1.0), 1e-30)
-            found.append(Peak(u, stds[0], stds[1], support, gain, prominence, coherence, power))
-        n_microphones = len(self._microphones)
-        return Outcome(found, weight, squared_weight, lively, n_microphones, iterations)
+        credit, weight, squares = votes.tally(ballots, block.weights)
+
+        stds = spreads_deg(chart, directions, spread).tolist()
+        columns = zip(directions.tolist(), stds, credit.tolist(), *fitted.tolist(), strict=True)
+        found = [
+            Peak(u, std[0], std[1], support, gain, prominence, coherence, block.unit * power)
+            for u, std, support, power, prominence, coherence, gain in columns
+        ]
+        return Outcome(found, weight, squares, block.steady, len(self._microphones), iterations)

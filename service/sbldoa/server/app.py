@@ -33,7 +33,7 @@ from sbldoa.server.routes import stream_routes, upload_routes
 from sbldoa.server.subscriber import to_json
 from sbldoa.server.uploads import Uploads
 
-_PAGE_POLICY = "default-src 'self'; img-src 'self' data:; frame-ancestors 'self' {}"
+_PAGE_POLICY = "default-src 'self'; img-src 'self' data:; frame-ancestors 'self'"
 
 log = logging.getLogger("sbldoa")
 
@@ -92,7 +92,7 @@ def create_app(config: Config, own: OwnInput | None = None) -> FastAPI:
 
     @app.get("/", include_in_schema=False)
     async def dashboard() -> Response:
-        policy = {"Content-Security-Policy": _PAGE_POLICY.format(" ".join(config.allowed_origins))}
+        policy = {"Content-Security-Policy": " ".join([_PAGE_POLICY, *config.allowed_origins])}
         return FileResponse(_dashboard_folder() / "index.html", headers=policy)
 
     app.mount("/dashboard", StaticFiles(directory=_dashboard_folder()))

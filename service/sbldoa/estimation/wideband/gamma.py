@@ -21,6 +21,9 @@ from sbldoa.geometry.directions import Floats
 _ADMITTED = 4
 _MOST_ACTIVE = 20
 _EXTINCT = 1e-3
+# A source that fills only some bands would be starved by the clean ones that it is absent from.
+# It keeps this share of what its own bands ask for, which makes it a peak to be examined.
+_PARTIAL = 0.25
 _LIVELY_WEIGHT = 0.015
 _OVERLAP = 1.5  # Adjacent frames and bins share samples.
 
@@ -106,13 +109,13 @@ def fit(
                     n_active += 1
         change, total, highest, share = 0.0, 0.05, 0.0, 0.7
         for k in range(n_active):
-            q, s, ss = _forms(sandwich, inverse, vectors[k], weight)
+            ratio, newcomer, wanted = _forms(sandwich, inverse, vectors[k], weight)
             old = gamma[active[k]]
             if old > 0:
-                new = min(old * q / s, 1.5)
-            else:  # A scoring step from zero. Newcomers may be sidelobes of the first.
-                new, share = min(share * (q - s) / ss, 1.0), 0.25
-            gamma[active[k]] = new = max(new, 0.0)
+                new = old * ratio
+            else:  # Newcomers may be sidelobes of the first.
+                new, share = share * newcomer, 0.25
+            gamma[active[k]] = new = min(max(new, _PARTIAL * wanted), 1.2)
             change, total, highest = change + abs(new - old), total + old, max(highest, new)
         for k in range(n_active - 1, -1, -1):
             # The fuller the set, the more it takes to stay, so that newcomers find room.
@@ -134,7 +137,11 @@ def fit(
 def _forms(
     sandwich: Floats, inverse: Floats, a: Floats, weight: Floats
 ) -> tuple[float, float, float]:
-    """Return the weighted sums of q = aᴴWSWa, s = aᴴWa and s²."""
+    """From each band's q = aᴴWSWa and s = aᴴWa, return three proposals for one γ.
+
+    They are the fast rule's factor, a scoring step from zero, and the mean power that is asked
+    for by those bands alone that clearly want more.
+    """
     q, s = np.zeros(BANDS, f32), np.zeros(BANDS, f32)
     for i in range(a.shape[1]):
         for j in range(i + 1):
@@ -144,17 +151,27 @@ def _forms(
                 im = twice * (a[1, i, f] * a[0, j, f] - a[0, i, f] * a[1, j, f])
                 q[f] += re * sandwich[0, i, j, f] + im * sandwich[1, i, j, f]
                 s[f] += re * inverse[0, i, j, f] + im * inverse[1, i, j, f]
-    sum_q = sum_s = sum_ss = f32(1e-20)
+    sum_q = sum_s = sum_ss = total = f32(1e-20)
+    wanted = f32(0)
     for f in range(BANDS):
         sum_q += weight[f] * q[f]
         sum_s += weight[f] * s[f]
         sum_ss += weight[f] * s[f] * s[f]
-    return float(sum_q), float(sum_s), float(sum_ss)
+        wanted += weight[f] * max(q[f] - f32(2) * s[f], f32(0)) / (s[f] * s[f])
+        total += weight[f]
+    return float(sum_q / sum_s), float((sum_q - sum_s) / sum_ss), float(wanted / total)
 
 
 @kernel
 def _gradient(layout: Layout, sandwich: Floats, inverse: Floats, weight: Floats) -> Floats:
-    """Return Σ w (q - s) for every direction, to the nearest tabulated delay."""
+    """Return Σ w (q - s) / tr W for every direction, to the nearest tabulated delay."""
+    precision = np.zeros(BANDS, f32)
+    for i in range(inverse.shape[1]):
+        for f in range(BANDS):
+            precision[f] += inverse[0, i, i, f]
+    weight = weight.copy()
+    for f in range(BANDS):
+        weight[f] /= precision[f]
     n_pairs, n_directions = layout.delay_index.shape
     cross = np.empty((n_pairs, 2 * BANDS), f32)
     pair, level = 0, f32(0)

@@ -13,7 +13,7 @@ from sbldoa.geometry.space import Grid
 
 CHANCE = 0.05  # The share of diffuse sound's points that vote for any one direction.
 _WHITE_SHARE = 0.1  # Added to the diffuse field, so that whitening forgives unequal microphones.
-_NOISE_FLOOR = 1e-3, 0.05  # Of the sensor power. The lower end keeps float32 inverses accurate.
+_NOISE_FLOOR = 1e-3, 0.01  # Of the sensor power. The lower end keeps float32 inverses accurate.
 _DELAY_STEP_RAD = 0.25  # Of the highest band: the resolution of the delay-domain scan.
 
 
@@ -67,7 +67,7 @@ def lay_out(positions_m: Floats, sound_speed: float, centres_hz: Floats, grid: G
         np.ascontiguousarray(diffuse.transpose(1, 2, 0), f32),
         np.ascontiguousarray(whitener.transpose(1, 2, 0), f32),
         np.minimum(chance, 0.97).astype(f32),
-        f32(np.clip(smear**2, *_NOISE_FLOOR)),
+        f32(np.clip(smear**2 / 2, *_NOISE_FLOOR)),
         np.concatenate([np.cos(angles), np.sin(angles)]).astype(f32),
         (np.rint(ahead[later] - ahead[earlier]) + reach).astype(np.uint16),
         np.ascontiguousarray(grid.directions),

@@ -19,6 +19,21 @@ from sbldoa.geometry.directions import Floats
 from sbldoa.geometry.space import SPHERE
 
 _STEPS = 2
+_SPLINTER_ARC, _SPLINTER_GAIN, _IDLE_GAIN = math.radians(30.0), 100.0, 10.0
+
+
+@kernel
+def blur(bands: Floats, frequency_hz: Floats, noise: Floats) -> float:
+    """Return how wide gamma may smear one source, in beam widths at 1 Hz.
+
+    Resolution follows the frequencies that carry the weight, and the fourth root of the SNR.
+    """
+    total = squares = unexplained = 1e-20
+    for f in range(BANDS):
+        total += bands[0, f]
+        squares += bands[0, f] * frequency_hz[f] ** 2
+        unexplained += bands[0, f] * (noise[0, f] + noise[1, f])
+    return float(min(unexplained / total, 0.2) ** 0.25 * math.sqrt(total / squares))
 
 
 @kernel
@@ -47,6 +62,29 @@ def pooled(
     return directions[:k], mass[:k]
 
 
+def without_splinters(
+    directions: Floats, mass: Floats, gains: Floats, radius: float
+) -> tuple[Floats, Floats]:
+    """Merge each peak that adds little into a better one beside it, and drop the useless.
+
+    A finer dictionary always fits noise a little better by splitting a source in two.
+    """
+    points, worth, masses = directions.tolist(), gains.tolist(), mass.tolist()
+    kept: list[int] = []
+    for k in sorted(range(len(worth)), key=lambda k: -worth[k]):
+        within = max(radius, _SPLINTER_ARC) if worth[k] < _SPLINTER_GAIN else radius / 2
+        host = next((j for j in kept if math.dist(points[j], points[k]) < within), None)
+        if host is not None:
+            masses[host] += masses[k]
+            pooled_direction = mass[host] * directions[host] + mass[k] * directions[k]
+            points[host] = (pooled_direction / np.linalg.norm(pooled_direction)).tolist()
+        elif not kept or worth[k] > min(_IDLE_GAIN, 0.02 * worth[kept[0]]):
+            kept.append(k)
+    if len(kept) == len(worth):
+        return directions, mass
+    return np.array([points[k] for k in kept]), np.array([masses[k] for k in kept])
+
+
 @kernel
 def refine(
     layout: Layout,
@@ -55,13 +93,14 @@ def refine(
     frequency_hz: Floats,
     noise: Floats,
     chart: Floats,
+    reach: float,
+    band_power: Floats,
     directions: Floats,
     mass: Floats,
-    reach: float,
 ) -> tuple[Floats, Floats]:
     """Move `directions` (K, 3) in place, by scoring steps of at most `reach`.
 
-    Returns their step covariances (K, 2, 2), and rows (4, K) of each one's share of the sound,
+    Returns their step covariances (K, 2, 2), and rows (4, K) of each one's part of `band_power`,
     its prominence over the noise, its coherence with the first, and its gain in log-likelihood.
     """
     n, k_all, n_angles = len(layout.lead_s), len(directions), int(chart[4, 2])
@@ -119,7 +158,7 @@ def refine(
         lanes.entry(passed, k, filters, 0, shared)
         for f in range(BANDS):
             coherence = (shared[0, f] ** 2 + shared[1, f] ** 2) / max(q[0, f] * s[0, f], 1e-20)
-            figures[0, k] += weight[f] * power[k, f] / total
+            figures[0, k] += band_power[f] * power[k, f]
             figures[1, k] += (
                 weight[f] * power[k, f] / (power[k, f] + noise[0, f] + noise[1, f]) / total
             )

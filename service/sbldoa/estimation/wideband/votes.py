@@ -138,14 +138,13 @@ def _raise_to(votes: Floats, best: Floats) -> None:
 
 
 @kernel
-def tally(votes: Floats, weights: Floats, power: Floats) -> tuple[Floats, float, float]:
+def tally(votes: Floats, weights: Floats) -> tuple[Floats, float, float]:
     """Credit each peak, best first, with the votes that it adds to those of the better ones.
 
-    Returns rows (2, K) of the weighted votes and of the power of the points that each peak
-    wins, and then the sums of all weights and of their squares.
+    Returns the weighted votes (K,), and the sums of all weights and of their squares.
     """
     k_all, n_slots, _ = votes.shape
-    figures, taken = np.zeros((2, k_all)), np.zeros(k_all, np.bool_)
+    credit, taken = np.zeros(k_all), np.zeros(k_all, np.bool_)
     best = np.zeros((n_slots, BANDS), f32)
     for _ in range(k_all):
         winner, most = 0, -1.0
@@ -155,7 +154,7 @@ def tally(votes: Floats, weights: Floats, power: Floats) -> tuple[Floats, float,
                 for slot in range(n_slots):
                     for f in range(BANDS):
                         added += weights[slot, f] * max(f32(0), votes[k, slot, f] - best[slot, f])
-                figures[0, k] = added
+                credit[k] = added
                 if added > most:
                     winner, most = k, float(added)
         taken[winner] = True
@@ -165,11 +164,4 @@ def tally(votes: Floats, weights: Floats, power: Floats) -> tuple[Floats, float,
         for f in range(BANDS):
             total += weights[slot, f]
             squares += weights[slot, f] * weights[slot, f]
-    for k in range(k_all):
-        won = f32(0)
-        for slot in range(n_slots):
-            for f in range(BANDS):
-                vote = votes[k, slot, f]
-                won += power[slot, f] * f32((vote >= best[slot, f]) & (vote > 0))
-        figures[1, k] = won
-    return figures, float(total), float(squares)
+    return credit, float(total), float(squares)

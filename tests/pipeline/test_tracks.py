@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+
+from sbldoa import Array, Localizer
+from sbldoa.acquisition.simulator import Emitter, Simulator
+from tests.support.audio import LINE, RATE, RING, are_at, arriving, band_noise, noisy, scene
+
+
+def follow(emitters, seconds, array=RING, **settings):
+    return Localizer(array, RATE, **settings).process(
+        Simulator(array, emitters, duration_s=seconds).render()
+    )
+
+
+def ids(frames):
+    return {track.id for frame in frames for track in frame.tracks}
+
+
+def test_an_id_lasts_across_north_and_through_pauses():
+    frames = follow([Emitter(300, speed_deg_s=20, on_s=2, off_s=1)], 8)
+    assert ids(frames) == {1}
+    assert all(are_at(f.tracks, 300 + 20 * f.time_s, within_deg=10) for f in frames[4:])
+    assert [frames[index].tracks[0].active for index in (12, 22, 28)] == [True, False, True]
+
+
+@pytest.mark.parametrize("array", [RING, LINE, Array.ring(8, 0.05)], ids=repr)
+@pytest.mark.parametrize("kind", ["speech", "steady"])
+def test_ids_last_through_a_crossing(array, kind):
+    emitters = [Emitter(40, speed_deg_s=15, kind=kind), Emitter(140, speed_deg_s=-15, kind=kind)]
+    frames = follow(emitters, 6.5, array)
+    before, after = (
+        sorted(f.tracks, key=lambda t: t.azimuth_deg) for f in (frames[10], frames[-1])
+    )
+    assert len(ids(frames)) == 2
+    assert [track.id for track in before] == [track.id for track in reversed(after)]
+
+
+def test_bursts_each_get_a_new_track_that_ends_after_the_hold_time():
+    bursts = [np.r_[arriving(band_noise(1), 70 * k), np.zeros((5 * RATE, 4))] for k in range(5)]
+    frames = Localizer(RING, RATE).process(noisy(np.concatenate(bursts)))
+    for k in range(5):
+        alive = [frame for frame in frames if k + 1 in ids([frame])]
+        assert all(are_at(frame.tracks, 70 * k) for frame in alive)
+        assert alive[0].time_s - 6 * k <= 0.4
+        assert alive[-1].time_s - 6 * k == pytest.approx(1 + 2, abs=0.2)
+    assert frames[-1].tracks == []
+
+
+def test_the_count_limits_the_tracks_and_invents_none():
+    assert len(Localizer(RING, RATE, n_sources=5).process(scene())[-1].tracks) == 1
+    assert max(len(f.tracks) for f in follow([Emitter(40), Emitter(200)], 4, n_sources=1)) == 1
+    with pytest.raises(ValueError, match="from 1 to 8"):
+        Localizer(RING, RATE, n_sources=9)
+
+
+@pytest.mark.parametrize("snr_db", [3, 20])
+def test_a_tracks_error_bar_reflects_its_spread(snr_db):
+    frames = Localizer(RING, RATE).process(noisy(arriving(band_noise(30), 60), snr_db))[30:]
+    spread = np.std([frame.tracks[0].azimuth_deg for frame in frames])
+    assert 0.6 < np.mean([frame.tracks[0].std_deg for frame in frames]) / spread < 2

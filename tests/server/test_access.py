@@ -1,0 +1,107 @@
+import ssl
+import subprocess
+import sys
+
+import httpx
+import pytest
+from websockets.exceptions import InvalidStatus
+
+from sbldoa_client import Client
+from tests.support.processes import Server, eventually, run, until
+
+TOKEN = "correct-horse-battery"
+FRIEND = "https://friend.example"
+
+
+@pytest.fixture(scope="module")
+def guarded():
+    with Server("--token", TOKEN, "--allow-origin", FRIEND) as server:
+        yield server
+        assert TOKEN not in server.log
+        assert "error" not in server.log
+
+
+def test_every_route_but_the_health_checks_needs_the_token(guarded):
+    bearer = {"Authorization": f"Bearer {TOKEN}"}
+    paths = guarded.http.get("/openapi.json", headers=bearer).json()["paths"]
+    others = {path: ["get"] for path in ("/", "/docs", "/openapi.json", "/dashboard/main.js")}
+    for path, methods in (paths | others).items():
+        for method in methods:
+            for headers in {}, {"Authorization": "Bearer wrong"}:
+                status = guarded.http.request(
+                    method, path.format(id="default"), headers=headers
+                ).status_code
+                assert status == (200 if path in ("/healthz", "/readyz") else 401)
+            assert (
+                guarded.http.request(method, path.format(id="x"), headers=bearer).status_code != 401
+            )
+    for path in "default/frames", "default/audio", "default/frames?token=é":
+        with pytest.raises(InvalidStatus, match="401"), guarded.socket(path):
+            pass
+    with guarded.frames(query=f"token={TOKEN}") as frames:
+        assert until(frames, "frame")
+
+
+def test_a_browser_trades_the_token_for_a_cookie(guarded):
+    with httpx.Client(base_url=guarded.url, follow_redirects=True) as browser:
+        page = browser.get("/", params={"token": TOKEN, "stream": "default"})
+        assert str(page.url) == f"{guarded.url}/?stream=default"
+        assert browser.get("/dashboard/main.js").status_code == 200
+        assert TOKEN not in page.history[0].headers["set-cookie"]
+
+
+def test_pages_from_other_origins_are_kept_out(server):
+    server.create("a")
+    for origin in "https://other.example", "null", "http://127.0.0.1:1":
+        for method in "GET", "DELETE":
+            assert (
+                server.http.request(method, "/v1/streams/a", headers={"Origin": origin}).status_code
+                == 403
+            )
+        with pytest.raises(InvalidStatus, match="403"), server.frames("a", origin=origin):
+            pass
+    assert server.http.get("/v1/streams", headers={"Host": "rebound.example"}).status_code == 403
+    assert server.http.get("/v1/streams/a", headers={"Origin": server.url}).status_code == 200
+    assert server.http.get("/dashboard/%2e%2e/python/sbldoa_client/types.py").status_code == 404
+
+
+def test_an_allowed_origin_gets_cors(guarded):
+    asking = {"Origin": FRIEND, "Access-Control-Request-Method": "PATCH"}
+    assert (
+        guarded.http.options("/v1/streams/a", headers=asking).headers["access-control-allow-origin"]
+        == FRIEND
+    )
+    assert guarded.http.get("/v1/streams", headers={"Origin": FRIEND}).status_code == 401
+
+
+def test_binding_beyond_loopback_needs_a_token_or_a_flag():
+    refused = run("serve", "--host", "0.0.0.0")
+    assert (refused.returncode, "--allow-no-token" in refused.stderr) == (1, True)
+
+
+@pytest.mark.needs("openssl")
+def test_tls(certificate):
+    cert, key = certificate
+    with Server("--tls-cert", cert, "--tls-key", key, wait=False) as server:
+        eventually(lambda: "running" in server.log, 60)
+        client = Client(
+            server.url.replace("http", "https"), ssl_context=ssl.create_default_context(cafile=cert)
+        )
+        assert client.stream("default")["id"] == "default"
+        assert next(client.frames())["seq"] >= 0
+
+
+def test_schemathesis_finds_no_server_error(server, tmp_path):
+    command = [sys.executable, "-m", "schemathesis.cli", "run", f"{server.url}/openapi.json"]
+    command += [
+        "--checks",
+        "not_a_server_error,response_schema_conformance",
+        "--seed",
+        "1",
+        "-n",
+        "40",
+    ]
+    command += ["--phases", "examples,coverage,fuzzing", "--suppress-health-check", "all"]
+    outcome = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=280)
+    assert outcome.returncode == 0, outcome.stdout[-5000:]
+    assert "passed" in outcome.stdout

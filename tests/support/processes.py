@@ -1,0 +1,144 @@
+"""Real servers on loopback, for tests and benchmarks."""
+
+import contextlib
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import httpx
+from websockets.sync.client import connect
+
+SBLDOA = [sys.executable, "-m", "sbldoa"]
+NATS_SERVER = shutil.which("nats-server", path=os.environ["PATH"] + ":/usr/sbin")
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def eventually(condition, timeout_s=10.0):
+    """Return the condition's first true value."""
+    deadline = time.monotonic() + timeout_s
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"not within {timeout_s} s"
+        time.sleep(0.05)
+    return value
+
+
+def run(*arguments, **options):
+    command = [*SBLDOA, *map(str, arguments)]
+    options = {"capture_output": True, "text": True, "timeout": 200} | options
+    return subprocess.run(command, **options)
+
+
+def until(connection, wanted, timeout_s=10.0):
+    """Return the first message on a WebSocket of the type `wanted`, or that satisfies it."""
+    deadline = time.monotonic() + timeout_s
+    while True:
+        message = json.loads(connection.recv(max(0.0, deadline - time.monotonic())))
+        if message["type"] == wanted if isinstance(wanted, str) else wanted(message):
+            return message
+
+
+class Server(contextlib.AbstractContextManager):
+    """`sbldoa serve`, ready for requests. `launcher` stands in for the command."""
+
+    def __init__(self, *arguments, port=None, env=None, launcher=SBLDOA, wait=True, **options):
+        self.port = port or free_port()
+        self.url = f"http://127.0.0.1:{self.port}"
+        self.http = httpx.Client(base_url=self.url, timeout=120)
+        self._folder = tempfile.TemporaryDirectory()
+        self._log = Path(self._folder.name) / "log"
+        command = [*launcher, "serve", "--port", str(self.port), *map(str, arguments)]
+        with self._log.open("w") as log:
+            self.process = subprocess.Popen(command, stderr=log, env=env, **options)
+        try:
+            eventually(lambda: not wait or self.ready(), 240)
+        except BaseException:
+            self.stop()
+            raise
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    def ready(self):
+        assert self.process.poll() is None, self.log
+        with contextlib.suppress(httpx.TransportError):
+            return self.http.get("/readyz").status_code == 200
+
+    def create(self, stream_id, **fields):
+        body = {"id": stream_id, "array": "ring:4:0.032", "sample_rate": 16000} | fields
+        response = self.http.post("/v1/streams", json=body)
+        assert response.status_code == 201, response.text
+        return response.json()
+
+    def stream(self, stream_id="default"):
+        return self.http.get(f"/v1/streams/{stream_id}").json()
+
+    def socket(self, path, **options):
+        options = {"max_size": None, "close_timeout": 1} | options
+        return connect(f"ws://127.0.0.1:{self.port}/v1/streams/{path}", **options)
+
+    def frames(self, stream_id="default", query="", **options):
+        return self.socket(f"{stream_id}/frames?{query}", **{"max_queue": None} | options)
+
+    def metrics(self):
+        lines = self.http.get("/metrics").text.splitlines()
+        return {k: float(v) for k, v in (x.rsplit(" ", 1) for x in lines if x[0] != "#")}
+
+    def stop(self):
+        self.http.close()
+        self.process.terminate()
+        try:
+            self.process.wait(10)
+        finally:
+            self.process.kill()
+
+    def __exit__(self, *_):
+        self.stop()
+        self._folder.cleanup()
+
+
+class Nats(contextlib.AbstractContextManager):
+    """A nats-server with JetStream, which can be stopped and started on the same storage."""
+
+    def __init__(self, *arguments):
+        self.port, self._arguments = free_port(), list(map(str, arguments))
+        self.url = f"nats://127.0.0.1:{self.port}"
+        self._folder = tempfile.TemporaryDirectory()
+        self.start()
+
+    def start(self):
+        command = [
+            NATS_SERVER,
+            "-js",
+            "-a",
+            "127.0.0.1",
+            "-p",
+            str(self.port),
+            "-sd",
+            self._folder.name,
+        ]
+        self.process = subprocess.Popen(command + self._arguments, stderr=subprocess.DEVNULL)
+
+        def listening():
+            with socket.socket() as probe:
+                return probe.connect_ex(("127.0.0.1", self.port)) == 0
+
+        eventually(listening)
+
+    def stop(self):
+        self.process.kill()
+        self.process.wait()
+
+    def __exit__(self, *_):
+        self.stop()
+        self._folder.cleanup()
