@@ -1,0 +1,28 @@
+FROM python:3.12-slim-bookworm AS build
+RUN python -m venv /opt/sbldoa
+WORKDIR /src
+COPY pyproject.toml README.md LICENSE ./
+COPY service service
+COPY clients clients
+RUN /opt/sbldoa/bin/pip install --no-cache-dir '.[nats]'
+
+FROM python:3.12-slim-bookworm
+RUN apt-get update \
+    && apt-get install -y --no-install-recommends libportaudio2 \
+    && rm -rf /var/lib/apt/lists/* \
+    && useradd --create-home --uid 10001 --groups audio sbldoa
+COPY --from=build /opt/sbldoa /opt/sbldoa
+ENV PATH=/opt/sbldoa/bin:$PATH \
+    NUMBA_CACHE_DIR=/home/sbldoa/kernels \
+    SBLDOA_HOST=0.0.0.0 \
+    SBLDOA_PORT=8000
+USER sbldoa
+WORKDIR /home/sbldoa
+# The cache is keyed by the sources' dates, so it is filled here, after the copy. On a processor
+# of another kind than the builder's, the first start compiles again.
+RUN python -m sbldoa.recording.warm_up
+EXPOSE 8000
+HEALTHCHECK --interval=10s --timeout=3s --start-period=120s \
+    CMD ["python", "-c", "import os, urllib.request as r; r.urlopen(f\"http://127.0.0.1:{os.environ['SBLDOA_PORT']}/readyz\")"]
+ENTRYPOINT ["sbldoa"]
+CMD ["serve"]
