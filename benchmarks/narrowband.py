@@ -14,8 +14,8 @@ SNRS_DB = (0, 5, 10, 20)
 # The paper's three powers on each array, with two of the sources about a beam width apart.
 SCENES = {
     "Paper's line of 20": (scenes.PAPER_ARRAY, scenes.PAPER_AZIMUTH_DEG, None),
-    "Ring of 20": (sbldoa.Array.ring(20, 1.59), [350, 5, 165], [35, 30, 50]),
-    "Plane of 6 x 6": (sbldoa.Array.grid(6, 6, 0.5), [70, 92, 200], [35, 40, 55]),
+    "Ring of 32": (sbldoa.Array.ring(32, 2.5), [354, 5, 165], [45, 40, 50]),
+    "Plane of 7 x 7": (sbldoa.Array.grid(7, 7, 0.5), [72, 92, 200], [35, 40, 55]),
 }
 
 

@@ -17,8 +17,10 @@ def angle_on_screen(page, selector):
     """Where an element really is, seen from the compass's centre."""
     return page.evaluate(
         """(selector) => {
-            const [a, b] = ["#compass", selector].map((s) => document.querySelector(s).getBoundingClientRect());
-            const [x, y] = [b.x + b.width / 2 - a.x - a.width / 2, a.y + a.height / 2 - b.y - b.height / 2];
+            const box = (s) => document.querySelector(s).getBoundingClientRect();
+            const [a, b] = [box("#compass"), box(selector)];
+            const x = b.x + b.width / 2 - a.x - a.width / 2;
+            const y = a.y + a.height / 2 - b.y - b.height / 2;
             return (Math.atan2(y, x) * 180 / Math.PI + 360) % 360;
         }""",
         selector,
@@ -73,7 +75,11 @@ def test_streams_faults_ambiguity_and_a_dropped_recording(page, server, wav):
 
     name, content = "=<img src=x>.wav", wav(scene(130, array=LINE)).read_bytes()
     transfer = page.evaluate_handle(
-        "([name, bytes]) => { const t = new DataTransfer(); t.items.add(new File([new Uint8Array(bytes)], name)); return t; }",
+        """([name, bytes]) => {
+            const transfer = new DataTransfer();
+            transfer.items.add(new File([new Uint8Array(bytes)], name));
+            return transfer;
+        }""",
         [name, list(content)],
     )
     page.dispatch_event("body", "drop", {"dataTransfer": transfer})

@@ -51,5 +51,6 @@ def test_a_subscription_outlasts_a_restart():
 
 
 def test_the_client_and_the_help_load_no_numerical_stack():
-    code = "import sys, sbldoa_client, sbldoa.cli; print({'numpy', 'numba', 'scipy', 'fastapi'} & set(sys.modules))"
+    code = "import sys, sbldoa_client, sbldoa.cli\n"
+    code += "print({'numpy', 'numba', 'scipy', 'fastapi'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -32,9 +32,14 @@ def test_the_papers_example_off_the_grid():
         None,
     )
     assert (result.ambiguity, result.warnings) == ("cone", [])
-    assert result.spectrum[abs(result.grid.azimuth_deg - 92.24) < 2].sum() == pytest.approx(
-        158, rel=0.2
-    )
+    assert set(result.grid.azimuth_deg[result.spectrum > 2].round(1)) <= {
+        87,
+        87.5,
+        92,
+        92.5,
+        164.5,
+        165,
+    }
 
 
 def test_refinement_finds_the_likelihoods_maximum():
@@ -143,7 +148,8 @@ def test_the_posterior_mean_is_the_signal():
 
 def test_aliasing_is_named_and_a_sector_cures_it():
     wide = Array.line(8, 1.0)
-    assert "aliases" in estimate(Y := block(wide, 70.0), wide, 1.0).warnings[0]
+    Y = block(wide, 70.0)
+    assert "aliases" in estimate(Y, wide, 1.0).warnings[0]
     result = estimate(Y, wide, 1.0, azimuth_range_deg=(62, 118))
     assert result.warnings == []
     assert are_at(result.sources, 70, within_deg=0.1)

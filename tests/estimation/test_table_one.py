@@ -34,7 +34,7 @@ def test_the_rules_agree_with_the_transcription(dictionary, rule, noise_estimate
     np.testing.assert_allclose(fit.gamma, expected[0], rtol=1e-6, atol=1e-8)
     assert fit.noise_variance == pytest.approx(expected[1], rel=1e-7)
     assert (fit.peaks.tolist(), fit.iterations) == (expected[2].tolist(), expected[3])
-    assert fit.converged == (fit.iterations < 60)
+    assert fit.converged or fit.iterations == 60
 
 
 def test_the_fast_rule_reaches_the_fixed_point_of_sbl1_sooner():

@@ -23,7 +23,8 @@ general: {
 FORMS = {
     "a.json": json.dumps({"positions_m": POSITIONS}),
     "plain.csv": "0.032,0,0\n0,0.0325,0\n-0.032,0,0.01",
-    "header.csv": "mic, x, y, z\nA, 0.032, 0, 0\nB, 0, 0.0325, 0\n\nC, -0.032, 0, 0.01\n,,,\nTotal,0,0.0325,0.01",
+    "header.csv": "mic, x, y, z\nA, 0.032, 0, 0\nB, 0, 0.0325, 0\n\n"
+    "C, -0.032, 0, 0.01\n,,,\nTotal,0,0.0325,0.01",
     "german.csv": "Mikrofone;;\nX [mm];Y [mm];Z [mm]\n32;0;0\n0;32,5;0\n-32;0;10\n",
     "quoted.csv": 'z_cm,y_cm,x_cm\n0,0,"3,2"\n0,"3,25",0\n1,0,"-3,2"\n',
     "units.csv": "sep=;\nx;y;z\nmm;mm;mm\n32;0;0\n0;32.5;0\n-32;0;10\n",

@@ -63,7 +63,7 @@ def test_a_line_gives_one_steady_angle_for_front_and_back():
 
 
 def test_the_wideband_update_is_the_fast_rule():
-    """At gamma's fixed point, dense NumPy finds q / s = 1 where it is large and about <= 1 elsewhere."""
+    """Dense NumPy finds q / s = 1 where gamma has settled, and no direction that wants more."""
     pipeline = Pipeline(plan := Plan(RING, RATE, Settings()))
     pipeline.worker.tolerance, pipeline.worker.max_iterations = 0.0, 300
     seen = []

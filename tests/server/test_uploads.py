@@ -139,7 +139,8 @@ def test_limits_hold_under_a_cap_on_memory_and_time():
             assert time.monotonic() - start_s < 20
         with socket.create_connection(("127.0.0.1", server.port), timeout=10) as raw:
             raw.sendall(
-                b"POST /v1/estimate HTTP/1.1\r\nHost: localhost\r\nContent-Length: 99999999999\r\n\r\n"
+                b"POST /v1/estimate HTTP/1.1\r\nHost: localhost\r\n"
+                b"Content-Length: 99999999999\r\n\r\n"
             )
             assert b" 413 " in raw.recv(100)
         assert post(server).status_code == 200

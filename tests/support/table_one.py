@@ -32,6 +32,6 @@ def table_one(A, Y, K, rule="sbl1", gamma=1.0, noise=0.1, eps_min=1e-3, j_max=50
             noise = (misfit + noise * (M - np.sum(1 - old * a_W_a))) / N
         else:
             A_M = A[:, peaks]
-            noise = np.trace((np.eye(N) - A_M @ np.linalg.pinv(A_M)) @ S).real / (N - K)
+            noise = np.trace((np.eye(N) - A_M @ np.linalg.pinv(A_M, 1e-10)) @ S).real / (N - K)
         eps = np.sum(np.abs(gamma - old)) / np.sum(old)
     return gamma, noise, peaks, j

@@ -146,7 +146,7 @@ class Pipeline:
             self._seq,
             self.time_s,
             sorted(heard[: settings.n_sources], key=lambda source: -source.power_db),
-            self.tracker.step(self.time_s, detections, settings.hold_s, settings.n_sources),
+            self.tracker.step(self.time_s, detections, self.plan),
             self.worker.gamma.copy(),
             warnings,
             health.levels_db,

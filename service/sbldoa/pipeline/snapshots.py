@@ -91,7 +91,8 @@ def _power(
         levels[i] = np.log(level)
         mean += levels[i] / n_channels
     for i in range(n_channels):
-        gain = gains[channels[i]] * np.exp(0.5 * _EQUALISING * (mean - levels[i]))
+        excess = min(1.0, max(-1.0, levels[i] - mean))  # One click must not move a gain far.
+        gain = gains[channels[i]] * np.exp(-0.5 * _EQUALISING * excess)
         gains[channels[i]] = min(10.0, max(0.1, gain))
     return power
 

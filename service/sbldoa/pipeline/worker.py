@@ -29,7 +29,7 @@ class Peak(NamedTuple):
         votes: The weighted votes that it adds to those of the better peaks.
         gain: What the log-likelihood would lose without it.
         prominence: Its power over that and the noise together, from 0 to 1.
-        coherence: With the highest peak, from 0 to 1.
+        coherence: With the highest other peak, from 0 to 1.
         power: Its mean square at one microphone.
     """
 

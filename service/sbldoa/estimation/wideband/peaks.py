@@ -101,7 +101,8 @@ def refine(
     """Move `directions` (K, 3) in place, by scoring steps of at most `reach`.
 
     Returns their step covariances (K, 2, 2), and rows (4, K) of each one's part of `band_power`,
-    its prominence over the noise, its coherence with the first, and its gain in log-likelihood.
+    its prominence over the noise, its coherence with the first (for the first, with the
+    second), and its gain in log-likelihood.
     """
     n, k_all, n_angles = len(layout.lead_s), len(directions), int(chart[4, 2])
     n_rows, weight = k_all * (1 + n_angles), bands[0]
@@ -163,6 +164,7 @@ def refine(
                 weight[f] * power[k, f] / (power[k, f] + noise[0, f] + noise[1, f]) / total
             )
             figures[2, k] += weight[f] * coherence / total
+    figures[2, 0] = figures[2, min(1, k_all - 1)]
     return spread, figures
 
 

@@ -1,0 +1,17 @@
+"""Simulated rooms: python -m benchmarks.rooms. The defaults were tuned on seeds 0 to 299."""
+
+import argparse
+
+from benchmarks import peers, scenes, scoring
+from benchmarks.common import one_thread
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--rooms", type=int, default=200)
+    parser.add_argument("--speech", help="A folder of mono WAV files, in place of espeak-ng.")
+    peers.add_odas_option(parser)
+    arguments = parser.parse_args()
+    one_thread()
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.rooms)
+    scoring.report((scenes.room(seed, arguments.speech) for seed in seeds), arguments.odas)

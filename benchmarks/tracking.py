@@ -1,0 +1,111 @@
+"""A walking talker, a new talker and sensor noise: python -m benchmarks.tracking"""
+
+import argparse
+from collections import Counter
+
+import numpy as np
+
+import sbldoa
+from benchmarks import peers, scenes
+from benchmarks.common import header, one_thread, row
+from sbldoa.geometry.directions import turn_deg, unit_vectors
+
+SPEED_DEG_S = 25.0
+
+
+def tracks_of(array, samples):
+    frames = sbldoa.Localizer(array, scenes.RATE).process(samples)
+    return [(f.time_s, [(t.id, t.azimuth_deg) for t in f.tracks]) for f in frames]
+
+
+def walking(seeds, speech, odas):
+    """The nearest track within 15 degrees is the talker's; any other is stray."""
+    header("Walking talker", "One id", "Median error, °", "Frames with a stray track")
+    runs = {"sbldoa": [], "ODAS": []}
+    for seed in seeds:
+        scene = scenes.walk(seed, speech, SPEED_DEG_S)
+        runs["sbldoa"].append((scene, tracks_of(scene.array, scene.samples)))
+        if odas:
+            hops = peers.odas(odas, scene.array, scene.samples, scenes.RATE)[0]
+            runs["ODAS"].append((scene, [((i + 1) * peers.HOP_S, h) for i, h in enumerate(hops)]))
+    for name, walks in runs.items():
+        errors, strays, one_id = [], [], 0
+        for scene, frames in walks:
+            ids = Counter()
+            for time_s, tracks in frames:
+                truth = scene.azimuth_deg[0] + SPEED_DEG_S * time_s
+                error, track_id = min(
+                    ((abs(turn_deg(t[1], truth)), t[0]) for t in tracks), default=(180, 0)
+                )
+                if error <= 15:
+                    ids[track_id] += 1
+                    errors.append(error)
+                strays.append(len(tracks) > (error <= 15))
+            one_id += max(ids.values(), default=0)
+        if walks:
+            row(
+                name,
+                f"{one_id / len(strays):.1%}",
+                f"{np.median(errors):.1f}",
+                f"{np.mean(strays):.1%}",
+            )
+
+
+def newcomer(seeds, speech):
+    """In the walk's room a talker starts at a random moment, alone or over another."""
+    header("New talker", "Median delay to a track, s", "90th percentile", "Within 0.4 s")
+    array, centre, delays = scenes.ARRAYS["ring of 4"], np.array([2.8, 2.3, 1.0]), ([], [])
+    for seed in seeds:
+        rng = np.random.default_rng(seed)
+        azimuths = rng.uniform(0, 360) + np.array([0, rng.uniform(50, 310)])
+        places = centre + 1.5 * unit_vectors(azimuths) + [0, 0, 0.5]
+        paths = scenes.responses([6, 5, 3], 0.4, centre + array.positions_m, places)
+        new, other = scenes.talk(rng, 6 * scenes.RATE, 2, speech)
+        start = round(rng.uniform(2, 3) * scenes.RATE)
+        new = np.r_[np.zeros(start), new[np.argmax(np.abs(new) > 1) :]][: len(other)]
+        new, other = (
+            scenes.heard(np.resize(new, len(other)), paths[0]),
+            scenes.heard(other, paths[1]),
+        )
+        for found, mix in zip(delays, (new, new + other), strict=True):
+            frames = tracks_of(array, scenes.with_noise(rng, mix, 20))
+            near = (
+                t
+                for t, tracks in frames
+                if any(abs(turn_deg(a, azimuths[0])) < 15 for _, a in tracks)
+            )
+            found.append(
+                next((t for t in near if t > start / scenes.RATE), 6.0) - start / scenes.RATE
+            )
+    for name, found in zip(("In a quiet room", "Over another talker"), delays, strict=True):
+        row(
+            name,
+            *(f"{d:.2f}" for d in np.percentile(found, [50, 90])),
+            f"{np.mean(np.array(found) <= 0.4):.0%}",
+        )
+
+
+def sensor_noise():
+    header("Ten minutes of sensor noise", "Blocks with a source", "Tracks")
+    rng = np.random.default_rng(0)
+    for name in "line of 2", "line of 4", "ring of 4", "ring of 8", "grid of 16", "cube":
+        array = scenes.ARRAYS[name]
+        localizer, blocks, ids = sbldoa.Localizer(array, scenes.RATE), 0, set()
+        for _ in range(600):
+            for frame in localizer.process(
+                1e-3 * rng.standard_normal((scenes.RATE, array.n_sensors))
+            ):
+                blocks += bool(frame.sources)
+                ids |= {track.id for track in frame.tracks}
+        row(name, blocks, len(ids))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--speech", help="A folder of mono WAV files, in place of espeak-ng.")
+    peers.add_odas_option(parser)
+    arguments = parser.parse_args()
+    one_thread()
+    walking(range(1000, 1005), arguments.speech, arguments.odas)
+    newcomer(range(1000, 1040), arguments.speech)
+    sensor_noise()
