@@ -166,8 +166,6 @@ def test_sectors_and_sides():
     assert are_at(
         estimate(Y, RING, 1.0, azimuth_range_deg=(330, 30)).sources, 359.9, within_deg=0.3
     )
-    outside = estimate(Y, RING, 1.0, n_sources=1, azimuth_range_deg=(10, 90))
-    assert azimuths(outside.sources) == pytest.approx([10])
     for array, sector in (RING, (-90, 0)), (RING.replace(facing=[0, 0, -1]), None):
         [below] = estimate(Y, array, 1.0, elevation_range_deg=sector).sources
         assert below.elevation_deg == pytest.approx(-30, abs=1)
@@ -176,6 +174,24 @@ def test_sectors_and_sides():
     assert are_at(
         estimate(block(LINE, 300.0), LINE, 1.0, azimuth_range_deg=(180, 360)).sources, 300
     )
+
+
+@pytest.mark.parametrize("method", ["sbl", "cbf", "music"])
+@pytest.mark.parametrize("n_sources", [None, 1])
+def test_a_source_outside_the_range_leaves_no_false_one_inside(method, n_sources):
+    options = {"method": method, "n_sources": n_sources, "azimuth_range_deg": (60, 120)}
+    alone = estimate(block(LINE, 50.0), LINE, 1.0, **options)
+    assert alone.sources == []
+    assert "Outside the search range: 1 source" in alone.warnings[0]
+    Y = snapshots(np.random.default_rng(0), vectors(LINE, [50.0, 100.0]), [30, 10])
+    assert are_at(estimate(Y, LINE, 1.0, **options).sources, 100, within_deg=0.5)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_loud_source_just_outside_does_not_break_the_fit(seed):
+    line = Array.line(12, 0.5)
+    Y = block(line, [57.0, 100.0], snr_db=[60, 20], n_snapshots=50, seed=seed)
+    assert are_at(estimate(Y, line, 1.0, azimuth_range_deg=(60, 120)).sources, 100, within_deg=0.2)
 
 
 @given(

@@ -23,7 +23,7 @@ def dictionaries():
 
 @pytest.mark.parametrize("noise_estimate", ["stochastic", "em"])
 @pytest.mark.parametrize("rule", ["sbl", "sbl1", "msbl"])
-@pytest.mark.parametrize("dictionary", dictionaries(), ids=lambda d: str(d.shape))
+@pytest.mark.parametrize("dictionary", list(dictionaries()), ids=lambda d: str(d.shape))
 def test_the_rules_agree_with_the_transcription(dictionary, rule, noise_estimate):
     columns = dictionary[:, dictionary.shape[1] * np.array([3, 5, 8]) // 11]
     data = scenes.snapshots(np.random.default_rng(2), columns, [5, 8, 10], 150)
@@ -33,7 +33,10 @@ def test_the_rules_agree_with_the_transcription(dictionary, rule, noise_estimate
     )
     np.testing.assert_allclose(fit.gamma, expected[0], rtol=1e-6, atol=1e-8)
     assert fit.noise_variance == pytest.approx(expected[1], rel=1e-7)
-    assert (fit.peaks.tolist(), fit.iterations) == (expected[2].tolist(), expected[3])
+    assert fit.iterations == expected[3]
+    # A half-wavelength line's two endfire columns are parallel, so rounding picks between them.
+    ours, theirs = dictionary[:, fit.peaks], dictionary[:, expected[2]]
+    np.testing.assert_allclose(ours * theirs[0], theirs * ours[0], atol=1e-9)
     assert fit.converged or fit.iterations == 60
 
 

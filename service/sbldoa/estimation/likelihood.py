@@ -90,6 +90,8 @@ def uncorrelated(
     core = product(adjoint(factor), factor)
     core_gram, core_data = product(core, active), product(core, corner(data, k_all, k_all))
     cost += log_determinant + (total - trace(core_data)) / noise
+    # Sources that crowd together lose digits; charge for them, or rounding would pass for a fit.
+    cost += 1e-15 * n_sensors * total * trace(core) / noise
     once, excess, twice = _whitened(gram, data, core, noise)
 
     # Each parameter but the noise changes the model by c (u vᴴ + v uᴴ), for columns u, v of B.

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sbldoa.errors import InputError, LimitError, count, number, whole
-from sbldoa.estimation import baselines, blocks, exhaustive
+from sbldoa.estimation import baselines, blocks, exhaustive, sectors
 from sbldoa.estimation.linalg import highest_peaks
 from sbldoa.estimation.reporting import posterior_of, sources_of
 from sbldoa.estimation.results import History, Result
-from sbldoa.estimation.selection import LOADING, MAX_SOURCES, Model, Selector
+from sbldoa.estimation.selection import BLIND_ITERATIONS, MAX_SOURCES, Model, Selector, solved
 from sbldoa.estimation.setup import Setup, setup_for
 from sbldoa.estimation.table_one import NoiseEstimate, Rule, Solver, require_choice
 from sbldoa.geometry.array import Array
@@ -27,8 +27,6 @@ ASSUMED_SNAPSHOTS = 100
 _METHODS = get_args(Method)
 # Refinement only needs the right basins from SBL, and finds any that are missing by itself.
 _BRIEF_ITERATIONS = 8
-# Without a count below the number of sensors there is no noise estimate to sharpen the peaks.
-_BLIND_ITERATIONS = 40
 
 
 def estimate(
@@ -103,25 +101,22 @@ def estimate(
     refine = method == "sbl" if refine is None else refine
     brief = method != "sbl" or (refine and rule == "fast")
     blind = n_sources is None or n_sources >= array.n_sensors
-    default_iterations = (_BLIND_ITERATIONS if blind else _BRIEF_ITERATIONS) if brief else 500
+    default_iterations = (BLIND_ITERATIONS if blind else _BRIEF_ITERATIONS) if brief else 500
     iterations_asked = default_iterations if max_iterations is None else max_iterations
     solver = Solver(rule, noise_estimate, tolerance, iterations_asked, history and method == "sbl")
     if block.power[0] == 0:
         warnings.append("The block holds only zeros.")
         return Result([], np.zeros(len(setup.grid)), array.ambiguity, warnings, setup.grid)
 
-    scaled = block.covariance * ((1 - LOADING) / block.power)[:, None, None]
-    scaled.reshape(len(scaled), -1)[:, :: array.n_sensors + 1] += LOADING
-    selector = Selector(setup, scaled, block.n_snapshots)
-    spectrum, noise, iterations, _, trail = solver.run(
-        setup.dictionary, scaled, np.ones(len(scaled)), setup.grid.neighbours, n_sources
-    )
-    if n_sources is None:
-        model = selector.unknown_count(spectrum, noise)
-    else:
-        model = (
-            selector.given_count(spectrum, noise, n_sources) if n_sources else selector.nothing()
+    selector, model, spectrum, iterations, trail = solved(setup, solver, block, n_sources)
+    if rest := sectors.cleared(array, wavelengths, block, setup.space, model):
+        warnings.append(
+            f"Outside the search range: {count(rest.n_outside, 'source')}, taken out of the block."
         )
+        expected = max(rest.n_inside, (n_sources or 0) - rest.n_outside)
+        block, n_sources = rest.block, expected if n_sources is None else min(expected, n_sources)
+        selector, model, spectrum, iterations, trail = solved(setup, solver, block, n_sources)
+    if n_sources is not None:
         model = selector.supported(model, n_sources, warnings)
     on_grid = None
     if method != "sbl" or not refine:

@@ -14,6 +14,7 @@ from sbldoa.estimation.linalg import adjoint, invert_symmetric, product, trace, 
 from sbldoa.geometry.directions import Complexes, Floats, Indices
 
 _ENOUGH_GAIN = 2e-3  # In log-likelihood: a step of a twentieth of a standard deviation.
+_MOST_POWER = 1e3  # The data have unit power.
 
 
 @kernel
@@ -80,7 +81,7 @@ def refine(
         for f in range(n_frequencies):
             for k in range(k_all + 1):
                 moved = powers[f, k] + length * power_move[f, k]
-                trial_powers[f, k] = max(moved, 0.05 * powers[f, k], 1e-10)
+                trial_powers[f, k] = min(max(moved, 0.05 * powers[f, k], 1e-10), _MOST_POWER)
     inverse = invert_symmetric(information)
     spread = np.zeros((k_all, 2, 2))
     for a in range(n_angles):

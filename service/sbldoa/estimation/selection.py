@@ -9,14 +9,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammainccinv
 
+from sbldoa.estimation.blocks import Block
 from sbldoa.estimation.linalg import highest_peaks
 from sbldoa.estimation.refinement import refine, scan
+from sbldoa.estimation.results import History
 from sbldoa.estimation.setup import Setup
+from sbldoa.estimation.table_one import Solver
 from sbldoa.geometry.directions import Complexes, Floats, Indices
 
 MAX_SOURCES = 32
+# Without a count below the number of sensors there is no noise estimate to sharpen the peaks.
+BLIND_ITERATIONS = 40
 # White noise of this relative power is added, so that noise-free data have a finite likelihood.
-LOADING = 1e-7
+_LOADING = 1e-7
 _STEPS = 40
 _NO_EVIDENCE = 0.1
 
@@ -107,11 +112,7 @@ class Selector:
 
     def unknown_count(self, gamma: Floats, noise: Floats) -> Model:
         """Keep exactly those sources that each raise the likelihood by the threshold."""
-        most = min(self.setup.most_sources, MAX_SOURCES)
-        if self.n_snapshots < self.n_sensors:  # Few snapshots determine fewer sources.
-            share = self.n_snapshots / (self.n_snapshots + self.setup.space.n_angles + 0.5)
-            most = max(1, min(most, int(share * self.n_sensors)))
-        peaks = highest_peaks(gamma, self.setup.grid.neighbours, most)
+        peaks = highest_peaks(gamma, self.setup.grid.neighbours, self._most_sources())
         strong = gamma[peaks] > 0.02 * gamma.max()
         model = self.nothing()
         if strong.any():  # A rough fit clears out the peaks of noise all at once.
@@ -120,12 +121,17 @@ class Selector:
             )
             kept = rough.loss > 0.5 * self.setup.threshold
             powers = np.ascontiguousarray(rough.powers[:, np.append(kept, True)])
-            model = self._pruned(self.fit(rough.directions[kept], powers))
+            model = self.fit(rough.directions[kept], powers)
+        return self.completed(model)
+
+    def completed(self, model: Model) -> Model:
+        """Drop the sources that are not worth their price, and add those that are."""
+        most, model = self._most_sources(), self._pruned(model)
         for _ in range(2 * most):
             if (larger := self._grown(model, 0.1 * self.setup.threshold)) is None:
                 break
-            larger = self._pruned(self._shrunk(larger) if len(model.directions) == most else larger)
-            if self._worth(larger) < self._worth(model) + 0.05:
+            larger = self._pruned(self._shrunk(larger) if len(model.directions) >= most else larger)
+            if self.worth(larger) < self.worth(model) + 0.05:
                 break
             model = larger
         return model
@@ -147,7 +153,14 @@ class Selector:
             )
         return model
 
-    def _worth(self, model: Model) -> float:
+    def _most_sources(self) -> int:
+        most = min(self.setup.most_sources, MAX_SOURCES)
+        if self.n_snapshots < self.n_sensors:  # Few snapshots determine fewer sources.
+            share = self.n_snapshots / (self.n_snapshots + self.setup.space.n_angles + 0.5)
+            most = max(1, min(most, int(share * self.n_sensors)))
+        return most
+
+    def worth(self, model: Model) -> float:
         """The merit less the price of each source.
 
         The price grows as the fitted parameters use up the data, since the noise is then
@@ -164,7 +177,7 @@ class Selector:
 
     def _pruned(self, model: Model) -> Model:
         while len(model.directions):
-            if self._worth(smaller := self._shrunk(model)) < self._worth(model):
+            if self.worth(smaller := self._shrunk(model)) < self.worth(model):
                 break
             model = smaller
         return model
@@ -197,6 +210,23 @@ class Selector:
             for k in np.argsort(model.loss)[:2]
         ]
         return max(options, key=lambda option: option.merit)
+
+
+def solved(
+    setup: Setup, solver: Solver, block: Block, n_sources: int | None
+) -> tuple[Selector, Model, Floats, int, History | None]:
+    """Run SBL and fit the sources. Also returns gamma, the iterations and their history."""
+    scaled = block.covariance * ((1 - _LOADING) / block.power)[:, None, None]
+    scaled.reshape(len(scaled), -1)[:, :: scaled.shape[1] + 1] += _LOADING
+    selector = Selector(setup, scaled, block.n_snapshots)
+    gamma, noise, iterations, _, trail = solver.run(
+        setup.dictionary, scaled, np.ones(len(scaled)), setup.grid.neighbours, n_sources
+    )
+    if n_sources is None:
+        model = selector.unknown_count(gamma, noise)
+    else:
+        model = selector.given_count(gamma, noise, n_sources) if n_sources else selector.nothing()
+    return selector, model, gamma, iterations, trail
 
 
 @lru_cache(maxsize=256)
