@@ -159,10 +159,13 @@ def test_capture_resumes_on_the_same_card_under_a_new_index_and_never_on_another
 
 
 def test_an_overflow_is_counted_and_time_stays_true(cards):
-    env = cards(("Array", 60, {"overflow": 200}))
+    env = cards(("Array", 60, {"overflow": 300}))
     with Server("--device", "array", *RING, env=env) as server, server.frames() as frames:
-        after = until(frames, lambda m: m.get("time_s", 0) > 201 * 0.032, 20)
-        assert after["time_s"] == pytest.approx(201 * 0.032 + 0.128)
+        before, after = until(frames, "frame"), until(frames, "frame")
+        while after["time_s"] - before["time_s"] < 0.2 and after["time_s"] < 20:
+            before, after = after, until(frames, "frame")
+        # 13 buffers are lost, as is the unfinished block before them; a new block takes four.
+        assert 17 <= round((after["time_s"] - before["time_s"]) / 0.032) <= 20
         assert are_at(after["sources"], 60)
         assert server.stream()["overflows"] == 1
         assert server.metrics()['sbldoa_dropped_blocks_total{stream="default"}'] >= 4

@@ -93,7 +93,8 @@ class DeviceSource:
         nothing = np.empty((0, self.n_channels), np.float32)
         last_s: float | None = None  # When the latest sample arrived.
         index: int | None = None  # The next sample's, while the card runs without a break.
-        seen_overflows, waiting_s = 0, time.monotonic()
+        seen_overflows = 0
+        waiting_s = start_s = time.monotonic()
         try:
             while not stop.is_set():
                 try:
@@ -116,6 +117,9 @@ class DeviceSource:
                         self.close()
                     continue
                 data, first, overflows, arrived_s = record
+                if arrived_s < start_s:  # Stale: the card ran while the program was starting.
+                    seen_overflows, waiting_s = overflows, time.monotonic()
+                    continue
                 samples = np.frombuffer(data, np.float32).reshape(-1, self.n_channels)
                 if index is not None:
                     lost = first - index
