@@ -30,6 +30,7 @@ class Detection(NamedTuple):
         significant: Whether noise alone would hardly ever give it.
         ignored: Whether it lies in a sector that the user has masked.
         own_clutter: `clutter` for this block's sound alone.
+        share: Its part of all possible votes, scaled as if there were four microphones.
     """
 
     source: Source
@@ -39,6 +40,7 @@ class Detection(NamedTuple):
     significant: bool
     ignored: bool
     own_clutter: float
+    share: float
 
     @property
     def strength(self) -> float:
@@ -106,6 +108,7 @@ class Detector:
                     likely or votes > by_chance * max(self._strictness, 0.5),
                     any(in_sector(source.azimuth_deg, *span) for span in self._sectors),
                     clutter * self._strictness,
+                    votes / outcome.weight * math.sqrt(n / 4) / self._strictness,
                 )
             )
         return detections

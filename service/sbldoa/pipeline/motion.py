@@ -90,7 +90,7 @@ class Sighting:
     """A detection in the tracker's frame: the array's own for a line, else the world's."""
 
     def __init__(self, detection: Detection) -> None:
-        source, self.strength = detection.source, detection.strength
+        source, self.strength, self.share = detection.source, detection.strength, detection.share
         on_line = source.broadside_deg is not None
         self.azimuth = math.radians(
             (source.broadside_deg or 0) + 90 if on_line else source.azimuth_deg

@@ -20,6 +20,7 @@ _ACTIVE_S = 0.3
 _MOVING_S, _COASTING_S = 20.0, 1.5  # How long a speed lasts while heard, and in a pause.
 _FAINT, _TRUSTED = 0.4, 3.0  # The strengths at which a detection starts to count, and counts fully.
 _CONFIRMED, _FADING = 2.6, 2.0  # The score that makes a track, and what a second takes off it.
+_FAIR_SHARE = 0.07  # A talker soon wins more of a block's votes than this, and an echo seldom.
 _GATE, _GATE_ELEVATION = (math.radians(15.0), math.radians(22.0)), math.radians(55.0)
 _TOGETHER, _TOGETHER_S = math.radians(10.0), 2.5  # Longer than a crossing takes.
 _PASSING = math.radians(8.0)  # The least relative speed of a crossing.
@@ -109,7 +110,9 @@ class Tracker:
         return True
 
     def _credit(self, state: State, seen: Sighting) -> None:
-        state.score = min(state.score + max(0.0, min(math.log(seen.strength), 1.5) + 0.3), 8.0)
+        credit = min(math.log(seen.strength), 1.5) + 0.3
+        credit += min(1.0, math.log(max(seen.share / _FAIR_SHARE, 1 / math.e)))
+        state.score = min(state.score + max(0.0, credit), 8.0)
         state.hits += 1
         if seen.strength >= 1:
             state.heard_s = self._time_s
