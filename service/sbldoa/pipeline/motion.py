@@ -11,6 +11,7 @@ import math
 from sbldoa.pipeline.detection import Detection
 
 _POLE = math.radians(89.9)
+_BRISK = math.radians(3.0)  # The least speed that counts as moving.
 _AGILITY = math.radians(14.0) ** 2  # The variance that the speed gains in a second.
 
 
@@ -19,6 +20,7 @@ class _Axis:
 
     def __init__(self, variance: float, agility: float) -> None:
         self.speed, self._agility = 0.0, agility
+        self.streak = 0  # Detections in a row after which it was moving the same way.
         self.variance, self._shared, self._speed_variance = variance, 0.0, 3 * agility
         self.excess = math.radians(1.5) ** 2  # Scatter beyond what the detections state.
 
@@ -41,7 +43,8 @@ class _Axis:
         surprise = min(offset * offset / expected, 6.0) - 1
         self.excess = max(self.excess + 0.12 * trust * surprise * (stated + self.excess), 0.0)
         gain, speed_gain = self.variance / total, self._shared / total
-        self.speed += speed_gain * offset
+        before, self.speed = self.speed, self.speed + speed_gain * offset
+        self.streak = self.streak + 1 if before * self.speed > _BRISK**2 else 0
         self._speed_variance -= speed_gain * self._shared
         self._shared *= 1 - gain
         self.variance *= 1 - gain

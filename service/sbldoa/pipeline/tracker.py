@@ -18,6 +18,7 @@ from sbldoa.pipeline.plan import Plan
 _MOST_TRACKS = 12
 _ACTIVE_S = 0.3
 _MOVING_S, _COASTING_S = 20.0, 1.5  # How long a speed lasts while heard, and in a pause.
+_STREAK, _HALTING_S = 6, 0.25  # The detections that prove a speed, and how long others last.
 _FAINT, _TRUSTED = 0.4, 3.0  # The strengths at which a detection starts to count, and counts fully.
 _CONFIRMED, _FADING = 2.6, 2.0  # The score that makes a track, and what a second takes off it.
 _FAIR_SHARE = 0.07  # A talker soon wins more of a block's votes than this, and an echo seldom.
@@ -45,9 +46,10 @@ class Tracker:
         self._states = [s for s in self._states if not s.id or time_s - s.heard_s <= hold_s]
         self._mark_passing()
         for state in self._states:
-            coasting = time_s - state.heard_s > 2 * _ACTIVE_S and not state.passing
             freedom = _PASSING_FREEDOM if state.passing else 1.0
-            damping = math.exp(-elapsed_s / (_COASTING_S if coasting else _MOVING_S))
+            damping = math.exp(
+                -elapsed_s / _persistence_s(state, time_s - elapsed_s - state.heard_s)
+            )
             state.move(
                 state.east.predict(elapsed_s, damping, freedom),
                 state.north.predict(elapsed_s, damping, freedom),
@@ -165,6 +167,13 @@ class Tracker:
         return Track(
             state.id, azimuth, elevation, std_deg, self._time_s - state.heard_s <= _ACTIVE_S
         )
+
+
+def _persistence_s(state: State, unheard_s: float) -> float:
+    """How long a speed lasts. One that only a few detections show is likely their scatter."""
+    if unheard_s > 1e-6 and state.east.streak < _STREAK:
+        return _HALTING_S
+    return _COASTING_S if unheard_s > 1.5 * _ACTIVE_S and not state.passing else _MOVING_S
 
 
 def _cost(state: State, seen: Sighting) -> float:
