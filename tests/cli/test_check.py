@@ -47,6 +47,19 @@ def test_a_good_or_quiet_input_has_no_fault():
     assert (quiet.problems, "No sound stands out" in quiet.notes[0]) == ([], True)
 
 
+def test_smooth_crests_in_16_bits_are_not_clipping():
+    hum = 0.02 * np.sin(2 * np.pi * 60 * np.arange(48000)[:, None] / 48000 + [0, 1, 2, 3])
+    assert "clipping" not in check(np.round(hum * 32768) / 32768, 48000, None, None).verdicts
+
+
+def test_a_near_source_at_broadside_fits_a_line():
+    line, signal = Array.line(8, 0.03), np.fft.rfft(band_noise())
+    delay_s = np.linalg.norm(line.positions_m - [0, 0.4, 0], axis=1) / 343
+    shift = np.exp(-2j * np.pi * np.outer(np.fft.rfftfreq(2 * RATE, 1 / RATE), delay_s))
+    samples = noisy(0.05 * np.fft.irfft(signal[:, None] * shift, axis=0))
+    assert check(samples, RATE, line, 90).problems == []
+
+
 @pytest.mark.parametrize(
     ("samples", "cure"),
     [

@@ -13,6 +13,7 @@ from sbldoa.geometry.directions import Floats
 SILENT_DB = -200.0
 _DEAD_DB = 35.0  # Below the median microphone.
 _RANGE = 1e-100, 1e100
+_CORNER = 5e-4  # Rounding to 16 bits flattens a smooth crest too, but that is reached gently.
 _FAULTS = {
     "dead": "silent and left out; check the wiring and the channel map",
     "invalid": "holding NaN or infinite samples and left out; check the sender's sample format",
@@ -81,9 +82,10 @@ def _measure(samples: Floats, start: int, end: int) -> Floats:
             peak, flat = 0.0, 0
             for t in range(len(x)):
                 peak = max(peak, abs(x[t] - figures[0, i]))
-            for t in range(len(x) - 2):
+            for t in range(2, len(x) - 2):
                 high = abs(x[t] - figures[0, i]) > max(0.8 * peak, 0.01)
-                flat += high and x[t] == x[t + 1] and x[t] == x[t + 2]
+                sudden = abs(x[t] - x[t - 2]) > _CORNER
+                flat += high and sudden and x[t] == x[t + 1] and x[t] == x[t + 2]
             figures[2, i] = flat > 2 or (at_full_scale > 3 and peak < 2)
         for j in range(i):
             if abs(figures[1, j] - figures[1, i]) <= 1e-9 * figures[1, i]:

@@ -134,7 +134,9 @@ def _check_geometry(
         (report.notes if azimuth_deg is None else report.problems).append(text)
         return
     best = delays.fit(array, measured.lead_s)
-    tolerance_s = max(0.07 * array.aperture_m / array.sound_speed * best.stretch, 1e-5)
+    # A near source bends its wavefront, also at broadside, where a plane wave has no delays at all.
+    share = max(0.08 * best.stretch, 0.045)
+    tolerance_s = max(share * array.aperture_m / array.sound_speed, 1e-5)
     if best.error_s > tolerance_s:
         report.problems.append(
             f"The delays between the channels do not fit the geometry (off by "
