@@ -116,7 +116,7 @@ def ramp(seconds, servers=None, *labels):
         if servers is None:
             servers = [stack.enter_context(Server("--no-source", "--max-streams", 512))]
             header(*COLUMNS)
-        for count in range(32, 513, 32):
+        for count in range(16, 513, 16):
             pairs = [(servers[i % len(servers)],) * 2 for i in range(count)]
             if not measure(pairs, count, seconds, *labels)[0]:
                 break

@@ -93,6 +93,7 @@ def speed(runs, rng):
 
 def scaling(runs, rng):
     header("Sensors", "Grid", "Snapshots", "Covariance, ms", "The rest, ms", "First call, MB")
+    sbldoa.estimate(scenes.paper_block(rng, 10), scenes.PAPER_ARRAY, 1.0)  # Loads the kernels.
     cases = [(20, 0.5, length) for length in (50, 500, 5000)] + [(200, 0.5, 50), (20, 0.05, 50)]
     for n_sensors, step_deg, length in cases:
         array = sbldoa.Array.line(n_sensors, 0.5 - 1e-9 * length)  # Not in the set-up cache.

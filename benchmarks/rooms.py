@@ -1,4 +1,4 @@
-"""Simulated rooms: python -m benchmarks.rooms. The defaults were tuned on seeds 0 to 299."""
+"""Simulated rooms: python -m benchmarks.rooms. The defaults were tuned on seeds below 500."""
 
 import argparse
 

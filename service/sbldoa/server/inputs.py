@@ -27,6 +27,8 @@ from sbldoa.server.stream import Stream
 from sbldoa.server.subscriber import Message, to_json
 
 IDLE_S = 30.0  # A connection that sends nothing for this long gives the stream up.
+# A small array's block is mostly Python, so threads of their own would only fight over the GIL.
+_LIGHT_SENSORS, _LIGHT_THREAD = 8, ThreadPoolExecutor(1, "small arrays")
 
 log = logging.getLogger("sbldoa")
 
@@ -197,7 +199,8 @@ async def run_pushed_input(hub: Hub, stream_id: str, socket: WebSocket) -> None:
 async def _receive(hub: Hub, stream: Stream, runner: Runner, socket: WebSocket) -> None:
     loop, definition = asyncio.get_running_loop(), stream.definition
     decoder = PcmDecoder(definition.sample_format, definition.n_channels or 0)
-    thread, waiting = ThreadPoolExecutor(1, f"stream {stream.id}"), bytearray()
+    own, waiting = ThreadPoolExecutor(1, f"stream {stream.id}"), bytearray()
+    thread = _LIGHT_THREAD if runner.pipeline.plan.array.n_sensors <= _LIGHT_SENSORS else own
 
     def compute(data: bytes, arrived_s: float) -> list[Message]:
         return list(runner.process(Chunk(decoder.decode(data), arrived_s=arrived_s)))
@@ -225,7 +228,7 @@ async def _receive(hub: Hub, stream: Stream, runner: Runner, socket: WebSocket) 
                 for frame in await loop.run_in_executor(thread, compute, block, arrived_s):
                     hub.publish(stream, frame)
     finally:
-        thread.shutdown(wait=False)
+        own.shutdown(wait=False)
 
 
 async def send_unless_gone(socket: WebSocket, fields: dict[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""One stream's computation. `process` runs on the stream's own thread, never on the event loop."""
+"""One stream's computation. `process` runs on a worker thread, never on the event loop."""
 
 from __future__ import annotations
 
