@@ -82,7 +82,7 @@ async def _load(routes, n_subscribers, seconds):
         await asyncio.wait([running], timeout=1)
     cpu_s += sum(sum(process.cpu_times()[:2]) for process in processes)
     running.cancel()
-    return latencies_s[:, 2:], cpu_s / seconds, memory_mb
+    return latencies_s[:, 2:], cpu_s / (time.monotonic() - first_s), memory_mb
 
 
 def measure(pairs, n_subscribers, seconds, *labels):

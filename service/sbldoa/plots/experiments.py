@@ -42,7 +42,7 @@ class Trials(NamedTuple):
 
     @property
     def rmse_deg(self) -> float:
-        return float(np.sqrt(np.mean((self.angles_deg - TRUTH_DEG) ** 2)))
+        return round(float(np.sqrt(np.mean((self.angles_deg - TRUTH_DEG) ** 2))), 6)
 
 
 def noise_variance(snr_db: float) -> float:

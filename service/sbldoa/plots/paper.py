@@ -85,8 +85,8 @@ def _accuracy(figure: Any, rng: np.random.Generator, by_snr: Sweep) -> None:
     histogram.plot(TRUTH_DEG, [0, 0, 0], "k.", clip_on=False)
     histogram.set(title="b) Estimates at 0 dB", ylabel="Count")
     for axes in spectra, histogram:
-        axes.set(xlabel="Angle from broadside, degrees", xlim=(-90, 90))
-        axes.legend(fontsize=8, loc="upper left")
+        axes.set(xlabel="Angle from broadside, degrees", xlim=(-93, 93))
+        axes.legend(fontsize=8, loc="upper left", bbox_to_anchor=(0.1, 1))
     errors.plot(
         SNRS_DB, [runs_of.bound_deg(snr) for snr in SNRS_DB], "k:", label="Cramér-Rao bound"
     )
@@ -129,7 +129,8 @@ def _convergence(
             change.set(
                 title=title, xlabel="Iteration", ylabel="20 log ε, dB", xlim=(0, 500), ylim=(-62, 0)
             )
-            noise.set(xlabel="Iteration", ylabel="σ² / true σ²", xlim=(0, 500), ylim=(0, 1.3))
+            scale = {"yscale": "log", "ylim": (1e-4, 2)} if "EM" in title else {"ylim": (0, 1.3)}
+            noise.set(xlabel="Iteration", ylabel="σ² / true σ²", xlim=(0, 500), **scale)
         advance()
     return {title[3:]: float(np.median(values)) for title, values in ratios.items()}
 
