@@ -50,6 +50,13 @@ def test_a_subscription_outlasts_a_restart():
         messages.close()
 
 
+def test_a_script_may_end_with_a_subscription_open(server):
+    server.create("a")
+    code = f"import sbldoa_client as c; left = c.Client({server.url!r}).messages('a'); next(left)"
+    ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=30)
+    assert (ended.returncode, ended.stderr) == (0, "")
+
+
 def test_the_client_and_the_help_load_no_numerical_stack():
     code = "import sys, sbldoa_client, sbldoa.cli\n"
     code += "print({'numpy', 'numba', 'scipy', 'fastapi'} & set(sys.modules))"

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import asyncio
+import atexit
+import contextlib
 import functools
 import ssl
 import sys
@@ -49,12 +51,19 @@ def _iterated(
 ) -> Callable[Concatenate[Client, P], Generator[T, None, None]]:
     def iterate(self: Client, /, *args: P.args, **kwargs: P.kwargs) -> Generator[T, None, None]:
         items = method(self._client, *args, **kwargs)
+
+        def close() -> None:
+            with contextlib.suppress(RuntimeError):  # Another thread is waiting in it.
+                _wait(items.aclose())
+
+        atexit.register(close)  # Later, the loop's thread has stopped.
         try:
             while (item := _wait(anext(items, None))) is not None:
                 yield item
-        except GeneratorExit:
-            if not sys.is_finalizing():  # By then the loop's thread has stopped.
-                _wait(items.aclose())
+        finally:
+            if not sys.is_finalizing():
+                atexit.unregister(close)
+                close()
 
     functools.update_wrapper(iterate, method)
     return iterate
