@@ -52,7 +52,9 @@ class Stream:
         if self.evict is not None:
             heard = runner is not None and now_s - runner.heard_s < SILENT_S
             status |= {"replica": replica, "state": "running" if heard else "no_input"}
-            status["detail"] = "" if heard else "Input lost: no audio is arriving."
+            lost = runner is not None and runner.heard_s
+            silence = "Input lost: no audio is arriving." if lost else "No audio has arrived yet."
+            status["detail"] = "" if heard else silence
         elif runner is None and self._remote is not None:
             remote, heard_s = self._remote
             if now_s - heard_s < REMOTE_SILENT_S or remote["replica"] is None:
