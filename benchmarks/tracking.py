@@ -107,5 +107,5 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     one_thread()
     walking(range(1000, 1005), arguments.speech, arguments.odas)
-    newcomer(range(1000, 1040), arguments.speech)
+    newcomer(range(1000, 1200), arguments.speech)
     sensor_noise()
