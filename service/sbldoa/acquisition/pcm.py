@@ -12,7 +12,7 @@ import numpy as np
 
 from sbldoa.acquisition.source import Chunk
 from sbldoa.errors import InputError, count, whole
-from sbldoa.geometry.array import MAX_CHANNELS
+from sbldoa.geometry.array import MAX_CHANNELS, RATE_RANGE_HZ
 from sbldoa.geometry.directions import Floats
 
 SampleFormat = Literal["float32", "int8", "int16", "int24", "int32"]
@@ -53,7 +53,7 @@ class RawSource:
         self, path: str, sample_format: str, sample_rate: int, n_channels: int, loop: bool = False
     ) -> None:
         self._decoder = PcmDecoder(sample_format, n_channels)
-        self.sample_rate = whole("The sample rate", sample_rate, 1000, 768_000)
+        self.sample_rate = whole("The sample rate", sample_rate, *RATE_RANGE_HZ)
         self.name = "standard input" if path == "-" else os.path.basename(path)
         self.n_channels = n_channels
         self.warnings: list[str] = []

@@ -14,7 +14,7 @@ from scipy import fft
 from sbldoa.acquisition import voice
 from sbldoa.acquisition.source import Chunk
 from sbldoa.errors import InputError, number, whole
-from sbldoa.geometry.array import Array
+from sbldoa.geometry.array import RATE_RANGE_HZ, Array, columns_for
 from sbldoa.geometry.directions import Floats, unit_vectors
 from sbldoa.geometry.space import SearchSpace
 
@@ -79,7 +79,7 @@ class Simulator:
         seed: int = 0,
     ) -> None:
         self.array, self.emitters, self.n_channels = array, emitters, array.device_channels
-        self.sample_rate = whole("The sample rate", sample_rate, 1000, 768_000)
+        self.sample_rate = whole("The sample rate", sample_rate, *RATE_RANGE_HZ)
         self.warnings: list[str] = []
         self._noise = _LEVEL * 10 ** (-number("snr_db", snr_db, -40, 400) / 20)
         self._duration_s = (
@@ -117,7 +117,7 @@ class Simulator:
             _overlapping(_SIGNALS[emitter.kind](rng, rate), hop)
             for emitter, rng in zip(self.emitters, rngs, strict=True)
         ]
-        columns = list(array.channels or range(array.n_sensors))
+        columns = columns_for(array, self.n_channels)
         pending = np.zeros((size, array.n_sensors))
         end = math.inf if self._duration_s is None else round(self._duration_s * rate)
         for index in itertools.count():

@@ -18,6 +18,7 @@ Ambiguity = Literal["cone", "mirror", "none"]
 FORMAT_VERSION = 1
 MAX_SENSORS = 512
 MAX_CHANNELS = 1024
+RATE_RANGE_HZ = 1000, 768_000
 _FLATNESS = 5e-3  # An extent below this share of the aperture is rounding, not shape.
 _KEYS = (
     "positions_m",
@@ -65,7 +66,7 @@ class Array:
             else whole("device_channels", device_channels, fewest, MAX_CHANNELS)
         )
         self.sample_rate = (
-            None if sample_rate is None else whole("sample_rate", sample_rate, 1000, 768_000)
+            None if sample_rate is None else whole("sample_rate", sample_rate, *RATE_RANGE_HZ)
         )
         if name is not None and not isinstance(name, str):
             raise InputError(f"name must be text, not {name!r:.60}.")
@@ -152,7 +153,7 @@ class Array:
         return self.from_dict(fields | changes)
 
     def _transformed(self, matrix: Floats) -> Array:
-        side = {"cone": self._axes[1], "mirror": self._axes[2], "none": None}[self.ambiguity]
+        side = side_of(self)
         return self.replace(
             positions_m=self.positions_m @ matrix.T + 0.0,
             facing=None if side is None else matrix @ side + 0.0,
@@ -166,6 +167,12 @@ def axes_of(array: Array) -> Floats:
     A line runs along the first and faces the second. A plane faces the third.
     """
     return array._axes
+
+
+def side_of(array: Array) -> Floats | None:
+    """Return the unit vector (3,) that a line or plane faces, or None for a solid array."""
+    sides: dict[Ambiguity, Floats] = {"cone": array._axes[1], "mirror": array._axes[2]}
+    return sides.get(array.ambiguity)
 
 
 def columns_for(array: Array, n_channels: int, origin: str = "The audio") -> list[int]:

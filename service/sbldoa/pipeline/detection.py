@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from sbldoa.estimation.results import Source
 from sbldoa.estimation.wideband.layout import CHANCE
+from sbldoa.geometry.directions import turn_deg
 from sbldoa.geometry.space import in_sector, sector
 from sbldoa.pipeline.plan import Plan
 from sbldoa.pipeline.worker import Outcome, Peak
@@ -52,7 +53,7 @@ def is_echo(weaker: Source, stronger: Source) -> bool:
     """Floors, tables and ceilings mirror a source in elevation and leave its azimuth."""
     if weaker.elevation_deg is None or stronger.elevation_deg is None:
         return False
-    turn = abs((weaker.azimuth_deg - stronger.azimuth_deg + 180) % 360 - 180)
+    turn = abs(float(turn_deg(weaker.azimuth_deg, stronger.azimuth_deg)))
     return (
         turn * math.cos(math.radians(weaker.elevation_deg)) < _ECHO_ARC_DEG
         and turn < _ECHO_TURN_DEG

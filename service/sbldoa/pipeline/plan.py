@@ -9,7 +9,7 @@ from scipy import fft
 
 from sbldoa.errors import InputError, LimitError, number
 from sbldoa.estimation.wideband.lanes import BANDS
-from sbldoa.geometry.array import Array
+from sbldoa.geometry.array import RATE_RANGE_HZ, Array
 from sbldoa.geometry.space import LINE, SearchSpace
 from sbldoa.pipeline.settings import Settings
 
@@ -33,7 +33,7 @@ class Plan:
 
     def __init__(self, array: Array, sample_rate: float, settings: Settings) -> None:
         self.array, self.settings = array, settings
-        self.sample_rate = number("sample_rate", sample_rate, 1000, 768_000)
+        self.sample_rate = number("sample_rate", sample_rate, *RATE_RANGE_HZ)
         if array.n_sensors > MAX_MICROPHONES:
             raise LimitError(
                 f"The array has {array.n_sensors} microphones and the limit for audio is "

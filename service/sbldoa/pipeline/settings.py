@@ -10,7 +10,7 @@ from sbldoa.errors import InputError, number, whole
 from sbldoa.geometry.space import Span, checked_span, sector
 
 MAX_SOURCES = 8
-_MAX_SECTORS = 32
+MAX_SECTORS = 32
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,8 +45,8 @@ class Settings:
         number("sensitivity_db", self.sensitivity_db, -20, 20)
         number("hold_s", self.hold_s, 0.1, 600)
         sectors = self.ignore_sectors_deg
-        if not isinstance(sectors, Sequence) or len(sectors) > _MAX_SECTORS:
-            raise InputError(f"ignore_sectors_deg must be a list of up to {_MAX_SECTORS} pairs.")
+        if not isinstance(sectors, Sequence) or len(sectors) > MAX_SECTORS:
+            raise InputError(f"ignore_sectors_deg must be a list of up to {MAX_SECTORS} pairs.")
         for span in sectors:
             sector("Each of ignore_sectors_deg", span)
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sbldoa.estimation.results import Source
-from sbldoa.geometry.directions import Floats
+from sbldoa.geometry.directions import Floats, turn_deg
 from sbldoa.geometry.space import LINE
 from sbldoa.pipeline.detection import Detection, is_echo
 from sbldoa.pipeline.plan import Plan
@@ -162,7 +162,7 @@ class Summary:
             (mean / np.linalg.norm(mean)).tolist()
         )
         sources = [member.source for member in members]
-        turns = [(s.azimuth_deg - azimuth + 180) % 360 - 180 for s in sources]
+        turns = turn_deg([s.azimuth_deg for s in sources], azimuth).tolist()
         if broadside is not None:
             turns = [(s.broadside_deg or 0) - broadside for s in sources]
         rises = [(s.elevation_deg or 0) - (elevation or 0) for s in sources]

@@ -9,7 +9,7 @@ import numpy as np
 
 from sbldoa.estimation.results import Result
 from sbldoa.geometry.array import Array
-from sbldoa.geometry.directions import Floats
+from sbldoa.geometry.directions import Floats, turn_deg
 from sbldoa.pipeline.frames import Frame
 from sbldoa.plots import COLOURS, new_figure, save
 
@@ -37,7 +37,7 @@ class RecordingPlot:
             self._stride *= 2
 
     def save(self, result: Result, path: Path) -> None:
-        turn = (result.grid.azimuth_deg[:, None] - _AZIMUTH_DEG + 180) % 360 - 180
+        turn = turn_deg(result.grid.azimuth_deg[:, None], _AZIMUTH_DEG)
         to_azimuth = np.exp(-0.5 * (turn / max(2.0, 0.5 * result.grid.step_deg)) ** 2)
         self._figure.suptitle(self._title, parse_math=False)
         self._compass(self._figure.add_subplot(1, 2, 1, projection="polar"), result, to_azimuth)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from sbldoa.geometry.array import Array, axes_of
+from sbldoa.geometry.array import Array
 from sbldoa.geometry.directions import Floats
 from sbldoa.geometry.space import SearchSpace
 
@@ -64,7 +64,8 @@ def measure(samples: Floats, sample_rate: int) -> Delays:
 
 def fit(array: Array, lead_s: Floats) -> Fit:
     """Fit one plane wave to the microphones' pair delays (microphones, microphones)."""
-    sensed = axes_of(array)[: {"cone": 1, "mirror": 2, "none": 3}[array.ambiguity]]
+    space = SearchSpace(array)
+    sensed = space.axes[: space.kind]
     positions_s = (
         (array.positions_m - array.positions_m.mean(axis=0)) @ sensed.T / array.sound_speed
     )
@@ -73,6 +74,6 @@ def fit(array: Array, lead_s: Floats) -> Fit:
     stretch = float(np.linalg.norm(slowness))
     u = slowness @ sensed / max(stretch, 1.0)
     if len(sensed) < 3:
-        u += np.sqrt(max(0.0, 1 - u @ u)) * axes_of(array)[len(sensed)]
+        u += np.sqrt(max(0.0, 1 - u @ u)) * space.axes[space.kind]
     error_s = float(np.sqrt(np.mean((positions_s @ slowness - own_lead_s) ** 2)))
-    return Fit(SearchSpace(array).angles(u.tolist())[0], error_s, stretch)
+    return Fit(space.angles(u.tolist())[0], error_s, stretch)

@@ -6,7 +6,7 @@ import json
 from typing import Any
 
 from sbldoa.errors import InputError
-from sbldoa.geometry.array import axes_of
+from sbldoa.geometry.array import side_of
 from sbldoa.pipeline.plan import Plan
 from sbldoa.server.requests import ArrayDescription, NewStream
 
@@ -53,10 +53,9 @@ class Definition(NewStream):
 
 def _derived(plan: Plan) -> dict[str, Any]:
     """What listings show of a plan, kept so that they need not make one."""
-    ambiguity = plan.array.ambiguity
-    side = axes_of(plan.array)[1 if ambiguity == "cone" else 2].tolist()
+    side = side_of(plan.array)
     return {
-        "ambiguity": ambiguity,
+        "ambiguity": plan.array.ambiguity,
         "analysed_band_hz": list(plan.band_hz),
-        "facing": None if ambiguity == "none" else side,
+        "facing": None if side is None else side.tolist(),
     }

@@ -12,7 +12,7 @@ from sbldoa.estimation.table_one import NoiseEstimate, Rule
 from sbldoa.geometry import presets
 from sbldoa.geometry.array import MAX_CHANNELS, MAX_SENSORS, Array, columns_for
 from sbldoa.pipeline.plan import Plan
-from sbldoa.pipeline.settings import Settings
+from sbldoa.pipeline.settings import MAX_SECTORS, Settings
 from sbldoa.server.refusals import explained
 
 STREAM_ID = r"^[A-Za-z0-9][A-Za-z0-9_-]{0,63}$"
@@ -74,10 +74,12 @@ class AudioSettings(Strict):
     n_sources: int | None = Field(None, description="The count; null finds it")
     band_hz: Pair | None = Field(None, description="[lowest, highest]; null fits the array")
     block_s: float = Field(Settings.block_s, description="The audio in one frame")
-    sensitivity_db: float = Field(0.0, description="Above 0 admits fainter sources")
+    sensitivity_db: float = Field(
+        Settings.sensitivity_db, description="Above 0 admits fainter sources"
+    )
     hold_s: float = Field(Settings.hold_s, description="How long a track outlives its sound")
     ignore_sectors_deg: list[Pair] = Field(
-        [], max_length=32, description="Azimuth sectors [from, to] that are never reported"
+        [], max_length=MAX_SECTORS, description="Azimuth sectors [from, to] that are never reported"
     )
 
     def settings(self) -> Settings:
