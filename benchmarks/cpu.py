@@ -13,7 +13,6 @@ import sbldoa
 from benchmarks import peers, scenes
 from benchmarks.common import header, one_thread, row, timed
 from sbldoa.acquisition.simulator import Emitter, Simulator
-from sbldoa.geometry.directions import unit_vectors
 from sbldoa.pipeline.localizer import Pipeline
 from sbldoa.pipeline.plan import Plan
 
@@ -23,9 +22,8 @@ RINGS = {4: 0.032, 8: 0.05, 16: 0.1}
 
 
 def two_talkers(array):
-    rng, centre = np.random.default_rng(0), np.array([2.8, 2.3, 1.0])
-    places = centre + 1.5 * unit_vectors([40, 160]) + [0, 0, 0.5]
-    paths = scenes.responses([6, 5, 3], 0.4, centre + array.positions_m, places)
+    rng = np.random.default_rng(0)
+    paths = scenes.responses_around(array, [40, 160])
     signals = scenes.talk(rng, SECONDS * scenes.RATE, 2)
     return scenes.with_noise(rng, sum(map(scenes.heard, signals, paths)), 20)
 

@@ -86,6 +86,13 @@ def responses(size_m, reverberation_s, microphones_m, places_m):
     return list(zip(*room.rir, strict=True))
 
 
+def responses_around(array, azimuth_deg):
+    """Return the responses of talkers 1.5 m from the array, in a room of 0.4 s."""
+    centre = np.array([2.8, 2.3, 1.0])
+    places = centre + 1.5 * unit_vectors(azimuth_deg) + [0, 0, 0.5]
+    return responses([6, 5, 3], 0.4, centre + array.positions_m, places)
+
+
 def heard(signal, response):
     return np.stack([fftconvolve(signal, taps)[: len(signal)] for taps in response], axis=1)
 
@@ -135,12 +142,11 @@ def walk(seed, speech_folder=None, speed_deg_s=25.0, duration_s=12.0):
     Returns the scene; the azimuth at time t is its `azimuth_deg[0] + speed_deg_s * t`.
     """
     rng = np.random.default_rng(seed)
-    array, centre, hop = ARRAYS["ring of 4"], np.array([2.8, 2.3, 1.0]), RATE // 12
+    array, hop = ARRAYS["ring of 4"], RATE // 12
     start_deg, length = rng.uniform(0, 360), round(duration_s * RATE)
     marks = np.arange(0, length + hop, hop)
-    places = centre + 1.5 * unit_vectors(start_deg + speed_deg_s * marks / RATE) + [0, 0, 0.5]
     signal = talk(rng, length, 1, speech_folder)[0]
-    paths = responses([6, 5, 3], 0.4, centre + array.positions_m, places)
+    paths = responses_around(array, start_deg + speed_deg_s * marks / RATE)
     mix = sum(
         heard(signal * np.maximum(0, 1 - np.abs(np.arange(length) - mark) / hop), response)
         for mark, response in zip(marks, paths, strict=True)

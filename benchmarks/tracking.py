@@ -8,7 +8,7 @@ import numpy as np
 import sbldoa
 from benchmarks import peers, scenes
 from benchmarks.common import header, one_thread, row
-from sbldoa.geometry.directions import turn_deg, unit_vectors
+from sbldoa.geometry.directions import turn_deg
 
 SPEED_DEG_S = 25.0
 
@@ -54,12 +54,11 @@ def walking(seeds, speech, odas):
 def newcomer(seeds, speech):
     """In the walk's room a talker starts at a random moment, alone or over another."""
     header("New talker", "Median delay to a track, s", "90th percentile", "Within 0.4 s")
-    array, centre, delays = scenes.ARRAYS["ring of 4"], np.array([2.8, 2.3, 1.0]), ([], [])
+    array, delays = scenes.ARRAYS["ring of 4"], ([], [])
     for seed in seeds:
         rng = np.random.default_rng(seed)
         azimuths = rng.uniform(0, 360) + np.array([0, rng.uniform(50, 310)])
-        places = centre + 1.5 * unit_vectors(azimuths) + [0, 0, 0.5]
-        paths = scenes.responses([6, 5, 3], 0.4, centre + array.positions_m, places)
+        paths = scenes.responses_around(array, azimuths)
         new, other = scenes.talk(rng, 6 * scenes.RATE, 2, speech)
         start = round(rng.uniform(2, 3) * scenes.RATE)
         new = np.r_[np.zeros(start), new[np.argmax(np.abs(new) > 1) :]][: len(other)]
