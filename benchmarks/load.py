@@ -56,11 +56,12 @@ def _connect(server, path):
     return connect(url, ping_interval=None, compression=None, open_timeout=60, close_timeout=1)
 
 
-async def _push(socket, due_s, sent_s):
+async def _push(socket, first_block, due_s, sent_s):
+    """Each stream plays the scene from a place of its own."""
     for index, at_s in enumerate(due_s):
         await asyncio.sleep(at_s - time.monotonic())
         sent_s[index] = time.monotonic()
-        await socket.send(PCM[index % len(PCM)])
+        await socket.send(PCM[(first_block + index) % len(PCM)])
 
 
 async def _subscribe(socket, arrived_s):
@@ -90,7 +91,8 @@ async def _load(routes, n_subscribers, n_blocks):
         due_s = starts_s[:, None] + BLOCK_S * np.arange(n_blocks)
         sent_s, arrived_s = np.full_like(due_s, np.nan), np.full((len(own), n_blocks), np.nan)
         running = asyncio.gather(
-            *map(_push, pushers, due_s.tolist(), sent_s), *map(_subscribe, readers, arrived_s)
+            *map(_push, pushers, itertools.count(0, 37), due_s.tolist(), sent_s),
+            *map(_subscribe, readers, arrived_s),
         )
         servers = {server for route in routes for server in route[1:]}
         await asyncio.sleep(starts_s.min() + SETTLING_BLOCKS * BLOCK_S - time.monotonic())

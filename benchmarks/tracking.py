@@ -1,4 +1,4 @@
-"""A walking talker, a new talker and sensor noise: python -m benchmarks.tracking"""
+"""A walking talker, a new talker, meetings and sensor noise: python -m benchmarks.tracking"""
 
 import argparse
 from collections import Counter
@@ -10,6 +10,7 @@ import sbldoa
 from benchmarks import peers, scenes
 from benchmarks.common import header, one_thread, row
 from sbldoa.geometry.directions import turn_deg
+from sbldoa.inputs.simulator import Emitter, Simulator
 
 SPEED_DEG_S = 25.0
 
@@ -90,6 +91,33 @@ def newcomer(seeds, speech):
         )
 
 
+def meetings(seeds):
+    """Count the walks after which both sources have the ids that they had before, or a new one."""
+    header("A walker at 6 to 22° a second passes", "Both ids right afterwards")
+    others = {
+        "A seat that pauses": lambda at, speed: Emitter(at + 5 * speed, on_s=2, off_s=6),
+        "Another walker": lambda at, speed: Emitter(at + 8 * speed, speed_deg_s=-0.6 * speed),
+        "A talker who starts just then": lambda at, speed: Emitter(at + 4 * speed, start_s=4),
+    }
+    for name, other in others.items():
+        right = []
+        for seed in seeds:
+            rng = np.random.default_rng(seed)
+            array = scenes.ARRAYS[("ring of 4", "ring of 8")[seed % 2]]
+            at, speed = rng.uniform(0, 360), rng.uniform(6, 22) * rng.choice([-1, 1])
+            emitters = Emitter(at, speed_deg_s=speed), other(at, speed)
+            frames = tracks_of(array, Simulator(array, emitters, duration_s=10, seed=seed).render())
+            before, after = ([_id_near(e, *frames[k]) for e in emitters] for k in (12, -1))
+            kept = all(new and old in (new, None) for old, new in zip(before, after, strict=True))
+            right.append(kept and after[0] != after[1])
+        row(name, f"{np.mean(right):.0%}")
+
+
+def _id_near(emitter, time_s, tracks):
+    truth = emitter.azimuth_deg + emitter.speed_deg_s * time_s
+    return next((i for i, azimuth in tracks if abs(turn_deg(azimuth, truth)) < 7), None)
+
+
 def sensor_noise():
     header("Ten minutes of sensor noise", "Blocks with a source", "Tracks")
     rng = np.random.default_rng(0)
@@ -113,4 +141,5 @@ if __name__ == "__main__":
     one_thread()
     walking(range(1000, 1005), arguments.speech, arguments.odas)
     newcomer(range(1000, 1200), arguments.speech)
+    meetings(range(1000, 1040))
     sensor_noise()

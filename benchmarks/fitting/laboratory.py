@@ -23,11 +23,26 @@ class _Plainer:
         self._sounds, self._band_hz = sounds, band_hz
 
     def draw(self, rng, kind, length):
+        if kind == "tone":
+            return np.sin(np.arange(length) * 2 * np.pi * rng.uniform(400, 3000) / RATE)
         if kind != "noise" or self._band_hz is None:
             return self._sounds.draw(rng, kind, length)
         frequency_hz = fft.rfftfreq(length, 1 / RATE)
         inside = (frequency_hz >= self._band_hz[0]) & (frequency_hz <= self._band_hz[1])
         return fft.irfft(fft.rfft(rng.standard_normal(length)) * inside, length)
+
+
+def steady(rng, array, sounds):
+    """Return a take: one steady source at any level, or motors and a talker who starts late."""
+    sounds = _Plainer(sounds, (rng.uniform(200, 500), rng.uniform(3000, 7000)))
+    stage = Stage(rng, sounds, listener := open_air(array.positions_m), 2 * _DURATION_S)
+    azimuths = rng.uniform(0, 360) + np.cumsum(rng.uniform(60, 130, 3))
+    places_m, style = listener.centre_m + FAR_M * unit_vectors(azimuths), rng.integers(3)
+    stage.add("tone" if style == 0 else "noise", places_m[0])
+    if style == 2:
+        stage.add("noise", places_m[1], rng.uniform(-2, 2))
+        stage.add("speech", places_m[2], rng.uniform(-6, 3), [(rng.uniform(1, 6), 9)])
+    return stage.take(array, rng.uniform(-3, 22) if style == 1 else rng.uniform(10, 40), 0)
 
 
 def experiment(rng, array, sounds):

@@ -1,6 +1,6 @@
 """Run the finder on a scene, and keep each probe's features beside the truth."""
 
-from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from sbldoa.pipeline.front.audio import AudioFrontEnd
 from sbldoa.pipeline.plan import Plan
 from sbldoa.pipeline.settings import Settings
 from sbldoa.steering.model import SteeringModel
+from sbldoa.tuning import MOST_PROBES
 
 # The columns of the truth. Labels are 1, 0, or -1 where either answer will do.
 HEARD, PRESENT, SPEECH, WAY, TRUE_WAY, FLAWLESS = 0, 1, 2, slice(3, 5), 5, 6
@@ -19,39 +20,53 @@ _BELONGS = np.radians(10)  # A probe this near a source stands for it; elevation
 _AS_NEAR = np.radians(2.5)  # But not if another probe is nearer by more than this.
 _AUDIBLE_DB, _SILENT_DB = -15, -23
 _PRESENT_S, _GONE_S = 0.42, 0.6
+_MOST_BLOCKS = 80
+
+
+class Record(NamedTuple):
+    """A scene's rows, one for each probe in each block, by block and then by slot.
+
+    `life` numbers the probes. `gaps` (rows, MOST_PROBES) are the distances to the block's slots.
+    """
+
+    block: np.ndarray
+    slot: np.ndarray
+    life: np.ndarray
+    gaps: np.ndarray
+    features: np.ndarray
+    steps: np.ndarray
+    truth: np.ndarray
 
 
 class _Listening(AudioFinder):
     def __init__(self, plan, scorer, worker):
         super().__init__(plan, scorer)
         self.worker, self.blocks, self.block = worker(plan), [], 0
-        self._lives = np.zeros(len(self.probes.age), int)
+        self._lives = np.zeros(MOST_PROBES, int)
 
-    def judge(self, live, directions, features, steps):
+    def judge(self, roll, told):
+        live = roll.live
         self._lives[live] += self.probes.age[live] == 0
-        lives = self._lives[live] * len(self._lives) + live
-        when = np.full(len(live), self.block)
-        self.blocks.append((when, lives, directions.copy(), features, steps[:, :, :2]))
-        return super().judge(live, directions, features, steps)
+        gaps = np.full((len(live), MOST_PROBES), np.inf, np.float16)
+        gaps[:, live] = roll.gaps
+        where = np.full(len(live), self.block), live, self._lives[live] * MOST_PROBES + live, gaps
+        steps = told.steps[:, :, :2].astype(np.float32)
+        self.blocks.append((*where, told.features, steps, roll.directions.copy()))
+        return super().judge(roll, told)
 
 
 def record(lesson, scorer, worker):
-    """Return (features, steps, truth) over the life of each probe."""
+    """Return a `Record`, or None if there was no probe."""
     take = lesson.take
     plan = Plan(take.array, take.sample_rate, Settings(**lesson.settings))
-    front_end, finder = AudioFrontEnd(plan), _Listening(plan, scorer, worker)
-    length = front_end.missing
-    for finder.block in range(len(take.samples) // length):
-        finder.find(front_end.fill(take.samples[finder.block * length :][:length]), None)
+    finder, blocks = _Listening(plan, scorer, worker), AudioFrontEnd(plan).blocks([take.samples])
+    for finder.block, (_, spectra) in zip(range(_MOST_BLOCKS), blocks, strict=False):
+        finder.find(spectra)
     if not finder.blocks:
-        return []
-    blocks, lives, directions, features, steps = map(
-        np.concatenate, zip(*finder.blocks, strict=True)
-    )
-    truth, rows = _truth(lesson, plan, blocks, directions), defaultdict(list)
-    for index, life in enumerate(lives.tolist()):
-        rows[life].append(index)
-    return [(features[r], steps[r].astype(np.float32), truth[r]) for r in rows.values()]
+        return None
+    *where, features, steps, directions = map(np.concatenate, zip(*finder.blocks, strict=True))
+    truth = _truth(lesson, plan, where[0], directions)
+    return Record(*where, features.astype(np.float16), steps, truth)
 
 
 def _truth(lesson, plan, blocks, directions):

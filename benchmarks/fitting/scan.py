@@ -28,12 +28,14 @@ class ScanWorker(Worker):
         steered = steering.scan(layout.steering, covariance * (bands[0] / (bands[0].sum() + 1e-20)))
         self.gamma = np.maximum(steered - n, 0) / (n * (n - 1))
         peaks = highest_peaks(self.gamma, layout.neighbours, self.most_peaks(n))
-        return Outcome(
-            covariance, bands, self._noise, layout.directions[peaks], self.gamma[peaks], 0
-        )
+        found = layout.directions[peaks], self.gamma[peaks]
+        return Outcome(covariance, bands, self._noise, *found, 0.0, 0.5, 0)
 
     def weigh(self, layout, outcome, vectors, power, steps):
-        """Each band's steered power stands for SBL's, and its step leads up the scan."""
+        """Each band's steered power stands for SBL's, and its step leads up the scan.
+
+        A scan has no prior, so it says nothing of what is new.
+        """
         n = len(layout.diffuse)
         a = (vectors[:, :, 0, :n] + 1j * vectors[:, :, 1, :n]).transpose(0, 3, 2, 1)
         passed = (outcome.covariance[0] + 1j * outcome.covariance[1]).transpose(2, 0, 1) @ a[0]
@@ -49,4 +51,5 @@ class ScanWorker(Worker):
         steps[:, -1, :2] = step[..., 0].T.clip(-reach, reach)
         steps[:, -1, 2:] = np.linalg.norm((scores - curvatures * step) / total, axis=2).T.clip(0, 1)
         ratio = np.maximum(forms[0] / n, 1)
-        return np.ascontiguousarray(ratio - 1 - np.log(ratio), np.float32)
+        gains = ratio - 1 - np.log(ratio)
+        return np.stack([gains, 0 * gains], axis=1).astype(np.float32, order="C")

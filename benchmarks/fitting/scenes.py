@@ -8,9 +8,10 @@ from scipy.signal import resample_poly
 from scipy.spatial.transform import Rotation
 
 from benchmarks.everyday.acoustics import RATE, SPEED, Listener, Room, convolved
-from benchmarks.everyday.rooms import ROOMS, everyday
+from benchmarks.everyday.rooms import RINGS, ROOMS, everyday
 from benchmarks.everyday.staging import Stage, Take, turns
-from benchmarks.fitting.laboratory import FAR_M, experiment, open_air
+from benchmarks.fitting.household import passing, plight, room_tone
+from benchmarks.fitting.laboratory import FAR_M, experiment, open_air, steady
 from benchmarks.scenes import ARRAYS, sphere
 from sbldoa import Array
 from sbldoa.geometry.array import model_of
@@ -190,6 +191,26 @@ def exercise(seed, sounds, heads=()):
     if rng.random() < 0.3:
         array = Array.ring(int(rng.integers(3, 9)), _between(rng, 0.02, 0.08))
     return Lesson(experiment(rng, array, sounds), {})
+
+
+def at_home(seed, sounds, heads=()):
+    """A plight of `household`."""
+    return Lesson(plight(np.random.default_rng([seed, 6]), sounds), {})
+
+
+def in_passing(seed, sounds, heads=()):
+    return Lesson(plight(np.random.default_rng([seed, 7]), sounds, passing, 0.5), {})
+
+
+def in_the_quiet(seed, sounds, heads=()):
+    return Lesson(plight(np.random.default_rng([seed, 8]), sounds, room_tone, 0, (28, 55)), {})
+
+
+def on_the_bench(seed, sounds, heads=()):
+    """A good array in free air, and steady sources: tones, or noise that a talker joins."""
+    rng = np.random.default_rng([seed, 9])
+    array = _line(rng) if rng.random() < 0.35 else ARRAYS[rng.choice(RINGS[:1] + RINGS)]
+    return Lesson(steady(rng, array, sounds), {}, flawless=True)
 
 
 def close_up(seed, sounds, heads=()):

@@ -26,13 +26,12 @@ PARTIAL = 0.25  # What a source in few bands keeps of their demand, against thos
 LIVELY_WEIGHT = 0.015  # A band with less mean weight counts only as far as it is coherent.
 WHITE_SHARE = 0.1  # Added to the diffuse field, so that whitening forgives unequal microphones.
 CHANCE = 0.05  # The share of diffuse sound's points that vote for any one direction.
-POOLED, WIDEST_POOL_RAD = 0.7, radians(35)  # Of gamma's blur, and at most: one peak's reach.
+POOLED = 0.7  # Of gamma's blur: how far one peak reaches. A tone's is wide.
 
 # Probes.
-MOST_PROBES = 10  # The sources that a frame may hold, and room to try out two more.
+MOST_PROBES, SPARE_PROBES = 10, 3  # In all, and beyond the sources that the array can resolve.
 PROBE_SPACING = radians(7.5)  # Nearer probes stand for one source, and become one.
 FLATTENING = 0.3  # Elevation counts this much in a distance: rooms and small arrays blur it.
-PROBE_SPREAD = radians(7)  # How far a new or long silent probe may lie from its source.
 PROBE_WANDER = radians(5.5)  # In a second, as a random walk: enough to keep up with a walker.
 PROBE_MEMORY_S, LEAST_WORTH = 10.0, 0.03  # How fast a probe's worth fades, and where it ends.
 LEAST_POWER = 0.01  # A product cannot revive a zero, so each probe starts a block with this.
@@ -56,34 +55,43 @@ PLAYBACK_MATCH = 0.85  # Of the best probe's match with the echo: from here a pr
 PLAYBACK_LEFT = 0.15  # A point with less left than this share of its echo may be echo alone.
 
 # Tracks. Log-odds are natural logarithms.
-MOST_TRACKS, MOST_REMEMBERED = 12, 64  # Bounds on the work in a block.
 CONFIRMED = 2.5  # The log-odds of existence that make a track.
 REPEATED = 1.0  # Added for each sighting: its odds are against one block, a track needs any.
 FAMILIAR = 2.0  # Added to those at a place where a track has been before.
 WAKE = 12.0  # Taken off them beside a source that walks.
 DOUBT_PER_S = 6.0  # What a second without a sighting takes off them.
 ACTIVE_S = 0.3  # A track stays active this long after it was heard, which bridges syllables.
-GATE_RAD = radians(8), radians(25)  # The least and the most that three deviations count for.
+SAME_PLACE_RAD = radians(8)  # Nearer sightings are one source's; a track that goes further, walks.
+NEAR_RAD = radians(25)  # No gate is wider, and within this two sources disturb each other.
 WALKING_GATE_RAD = radians(18)  # The least for a source that has walked.
 UNLIKELY = 4.0  # What it costs to give a sighting to a candidate or a silent track.
 ELEVATION_GATE_RAD = radians(55)  # Wide, so that a floor's or ceiling's echo joins its source.
 PACE_RAD_S = radians(30)  # The deviation of the speed with which a source may set off.
-AGILITY_RAD_S = radians(22)  # How much a moving source's speed changes in a second.
+AGILITY_PER_S = 0.54  # Of the pace's square: the variance that a second adds to a moving speed.
 SETTING_OFF_PER_S, STOPPING_PER_S = 0.02, 0.25  # How often a source starts and stops moving.
 BORN_MOVING = 0.7  # The probability that a new source is on the move.
 MAY_WALK = 0.1  # From this probability of moving, a track is given a walker's wide gate.
-STRIDE_RAD = radians(8)  # A track that goes this far in a few seconds has walked.
 RESTLESS_PER_S, ROAMING_S = 1.0, 30.0  # How often one that has walked starts, and for how long.
 AVERAGED = 15  # The sightings that a still source's direction rests on, since it may creep.
 PASSING_RAD_S = radians(10)  # The least relative speed of a crossing.
 CROSSING_RAD = radians(13)  # Two passing sources this near give one sighting, between them.
 TOGETHER_S = 2.5  # Two tracks in one gate for longer than a crossing takes are one.
+COURSE_S = 4.0
+RATE = 0.7
+YOUNG = 4.0
+OFF = 0.5
+DUP = 1.0
+MARGIN = radians(7)
+SRATE = 1.0
+RS = 2.5
+CW = 0.7
+OUTBID = 2.0
 
 # `locate`.
 PAUSE_S = 0.7  # A shorter silence does not split a time of activity.
 SURE = 1.5  # Only a sighting's log-odds above this count towards listing its source.
 LISTED = 6.0  # The sum of those that makes a track a source.
 CLEAR = 0.55  # That sum over all its log-odds, from which a track is a source however brief.
-SHADOW, SHADOW_RAD = 0.2, radians(25)  # With less of a neighbour's sum, a track is its echo.
+SHADOW = 0.2  # With less of a neighbour's sum, a track is its echo.
 LOUD, PLAUSIBLE = 0.35, 0.02  # This share of the most energy, at these mean odds, is listed anyway.
 WALK_RAD = radians(16)  # A track that ranges further than this has moved; echoes wander less.

@@ -12,7 +12,7 @@ from tests.support.audio import RATE, RING, are_at
 
 def sighting(azimuth_deg, log_odds, power_db):
     source = Source(azimuth_deg, 0.0, None, 1.0, power_db, 1.0)
-    return Detection(source, unit_vectors(azimuth_deg, 0).tolist(), log_odds)
+    return Detection.of(source, unit_vectors(azimuth_deg, 0).tolist(), log_odds)
 
 
 def test_with_a_count_a_lasting_echo_does_not_displace_a_brief_talker():

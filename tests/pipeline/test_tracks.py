@@ -5,7 +5,7 @@ from sbldoa import Array, Localizer, locate
 from sbldoa.inputs.simulator import Emitter, Simulator
 from sbldoa.pipeline.plan import Plan
 from sbldoa.pipeline.settings import Settings
-from sbldoa.pipeline.tracking.detection import Detection
+from sbldoa.pipeline.tracking.detection import Detection, packed
 from sbldoa.pipeline.tracking.tracker import Tracker
 from sbldoa.results import Source
 from tests.support.audio import LINE, RATE, RING, are_at, arriving, band_noise, noisy, scene
@@ -82,12 +82,12 @@ def test_held_tracks_make_room_for_a_live_source():
 
 def test_sightings_on_different_channels_never_join():
     plan = Plan(RING, RATE, Settings())
-    tracker = Tracker(plan.space, 1)
+    tracker = Tracker(plan, 1)
     seen = [
-        Detection(Source(0.0, 0.0, None, 1.0, 0.0, 1.0, frequency_hz=hz), [1, 0, 0], 3.0, 25e3)
+        Detection.of(Source(0.0, 0.0, None, 1.0, 0.0, 1.0, frequency_hz=hz), [1, 0, 0], 3.0, 25e3)
         for hz in (433.1e6, 433.2e6)
     ]
-    tracks = [tracker.step(0.128 * block, seen, plan) for block in range(1, 40)][-1]
+    tracks = [tracker.step(0.128 * block, packed(seen)) for block in range(1, 40)][-1]
     assert sorted(track.frequency_hz for track in tracks) == [433.1e6, 433.2e6]
 
 
@@ -101,3 +101,19 @@ def test_locate_gives_a_walker_as_one_source_with_the_id_of_its_track():
     times_s, azimuths_deg, _ = np.transpose(walker.path)
     assert azimuths_deg == pytest.approx(20 + 15 * times_s, abs=7)
     assert times_s[-1] - times_s[0] > 7
+
+
+@pytest.mark.parametrize("array", [RING, Array.ring(8, 0.05)], ids=repr)
+@pytest.mark.parametrize("start_s", [3.5, 4.0, 4.5])
+def test_a_talker_who_starts_as_a_walker_passes_gets_an_id_of_their_own(array, start_s):
+    frames = follow([Emitter(40, speed_deg_s=15), Emitter(100, start_s=start_s)], 9, array)
+    walker, newcomer = frames[-1].tracks
+    assert (walker.id, newcomer.id) == (1, 2)
+    assert are_at([walker], 175, within_deg=5) and are_at([newcomer], 100)
+
+
+def test_a_walker_leaves_the_id_of_a_seat_that_it_passes():
+    frames = follow([Emitter(20, speed_deg_s=20), Emitter(120, on_s=2, off_s=6)], 9.5)
+    before, after = ({t.id: t for t in frame.tracks} for frame in (frames[12], frames[-1]))
+    assert ids(frames) == {1, 2}
+    assert [are_at([before[i]], 120) for i in (1, 2)] == [are_at([after[i]], 120) for i in (1, 2)]

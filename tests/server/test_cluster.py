@@ -202,14 +202,24 @@ def test_two_replicas_never_compute_one_stream(replicas):
     eventually(lambda: readiness(standby)["status"] == "ready")
 
 
-def test_workers_share_one_port(broker):
+def _two_replicas_answer(server):
+    names, deadline_s = set(), time.monotonic() + 60
+    while len(names) < 2:
+        assert time.monotonic() < deadline_s
+        with server.socket("a/audio") as audio:
+            names |= {json.loads(audio.recv(30)).get("replica")} - {None}
+    return names
+
+
+def test_workers_share_one_port_and_one_that_dies_is_replaced(broker):
     with Server("--no-source", "--workers", 2, "--nats", broker.url, *NO_UPLOADS) as server:
         server.create("a")
-        names, deadline_s = set(), time.monotonic() + 60
-        while len(names) < 2:
-            assert time.monotonic() < deadline_s
-            with server.socket("a/audio") as audio:
-                names |= {json.loads(audio.recv(30)).get("replica")} - {None}
+        before = _two_replicas_answer(server)
         assert all(httpx.get(f"{server.url}/v1/streams/a").is_success for _ in range(10))
+        children = psutil.Process(server.process.pid).children()
+        [worker] = [child for child in children if "spawn_main" in " ".join(child.cmdline())]
+        worker.kill()
+        eventually(lambda: not worker.is_running())
+        assert len(_two_replicas_answer(server) & before) == 1
         family = psutil.Process(server.process.pid).children(recursive=True)
     eventually(lambda: all(not p.is_running() or p.status() == "zombie" for p in family))

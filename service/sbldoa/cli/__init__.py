@@ -1,5 +1,6 @@
 """The `sbldoa` command. Commands import what they need when they run, so --help is instant."""
 
+import gc
 import os
 import sys
 
@@ -64,7 +65,10 @@ def _version(version: bool = typer.Option(False, "--version", help="Show the ver
 def main() -> None:
     for variable in "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS":  # Threads only hurt at these sizes.
         os.environ.setdefault(variable, "1")
+    gc.set_threshold(100_000)  # Starting makes many lasting objects, and hardly any garbage.
     try:
         app(prog_name="sbldoa")
     except InputError as error:
         sys.exit(f"Error: {printable(str(error))}")
+    finally:
+        gc.freeze()  # Or leaving would walk through them all again.

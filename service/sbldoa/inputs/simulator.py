@@ -146,6 +146,7 @@ class Simulator:
             for kind, rng in zip(kinds, rngs, strict=True)
         ]
         columns = columns_for(array, self.n_channels)
+        played = [c for c in array.playback_channels or () if c < self.n_channels]  # Nothing is.
         pending = np.zeros((size, array.n_sensors))
         for index in itertools.count():
             spectrum = np.zeros((len(cycles), array.n_sensors), complex)
@@ -160,6 +161,7 @@ class Simulator:
             samples = noise.standard_normal((len(done), self.n_channels), np.float32)
             samples *= self.noise_rms
             samples[:, columns] += done
+            samples[:, played] = 0
             yield Chunk(samples)
             if first + hop >= end or stop.is_set():
                 return

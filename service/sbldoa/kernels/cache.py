@@ -23,6 +23,7 @@ from typing import Any
 import numba
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 from sbldoa.errors import InputError
@@ -39,6 +40,22 @@ def folders() -> list[Path]:
         preferred = Path(__file__).parent / "__pycache__" / "compiled"
     home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
     return [preferred, Path(home or os.path.expanduser("~/.cache")) / "sbldoa"]
+
+
+def awaits(kernel: Any) -> bool:
+    """Whether no version of a kernel has been kept yet, and one could be."""
+    if not hasattr(kernel, "py_func"):  # The compiler is off.
+        return False
+    if any(any(folder.glob(f"{_stem(kernel.py_func)}-*")) for folder in folders()):
+        return False
+    nearest = (
+        next(p for p in (folder, *folder.parents) if os.path.exists(p)) for folder in folders()
+    )
+    return any(os.access(folder, os.W_OK) for folder in nearest)
+
+
+def _stem(function: Any) -> str:
+    return f"{function.__module__}.{function.__name__}"
 
 
 def _names(code: CodeType) -> Iterator[str]:
@@ -83,7 +100,7 @@ class KernelCache(NullCache):  # type: ignore[misc]
 
     def __init__(self, function: Any, options: str) -> None:
         self._function, self._options = function, options
-        self._stem = f"{function.__module__}.{function.__name__}"
+        self._stem = _stem(function)
 
     def _name(self, signature: Any, codegen: Any) -> str:
         types = [_type_text(kind) for kind in getattr(signature, "args", signature)]
@@ -92,7 +109,7 @@ class KernelCache(NullCache):  # type: ignore[misc]
         return f"{self._stem}-{hashlib.sha256(key.encode()).hexdigest()[:24]}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        rtsys.initialize(context)  # Finished code needs none of the compiler's slow imports.
         name = self._name(signature, context.codegen())
         for folder in folders():
             with contextlib.suppress(OSError):

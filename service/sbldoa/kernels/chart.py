@@ -12,6 +12,7 @@ import math
 import numpy as np
 
 from sbldoa.aliases import Floats, Vector
+from sbldoa.geometry.sectors import in_sector
 from sbldoa.geometry.space import LINE, PLANE, Chart
 from sbldoa.kernels.compiled import kernel
 
@@ -115,3 +116,27 @@ def spreads_deg(chart: Chart, directions: Floats, covariance: Floats) -> Floats:
         for axis in range(2):
             result[k, axis] = math.degrees(math.sqrt(result[k, axis]))
     return result
+
+
+@kernel
+def angles_deg(chart: Chart, u: Vector) -> Vector:
+    """As `SearchSpace.angles`, with NaN for an angle that does not apply."""
+    azimuth = math.degrees(math.atan2(u[1], u[0]))
+    azimuth = azimuth + 360 if azimuth < -1e-9 else abs(azimuth)
+    elevation = math.degrees(math.atan2(u[2], math.hypot(u[0], u[1])))
+    if chart.rank != LINE:
+        return azimuth, elevation, math.nan
+    broadside = -math.degrees(math.asin(max(-1.0, min(1.0, dot(u, chart.first)))))
+    return azimuth, elevation if chart.first[2] else math.nan, broadside
+
+
+_in_sector = kernel(in_sector)
+
+
+@kernel
+def in_sectors(azimuth_deg: float, sectors: Floats) -> bool:
+    """`sectors` (count, 2) has each one's start and width in degrees."""
+    inside = False
+    for index in range(len(sectors)):
+        inside |= _in_sector(azimuth_deg, sectors[index, 0], sectors[index, 1])
+    return inside

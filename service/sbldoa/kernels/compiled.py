@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -12,6 +11,7 @@ from numba.core.registry import CPUDispatcher
 from numba.core.types.misc import unliteral
 
 from sbldoa.kernels.cache import KernelCache
+from sbldoa.kernels.economies import economies
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -38,13 +38,8 @@ class _Outer(CPUDispatcher):  # type: ignore[misc]
         return types.Dispatcher(self.inner)
 
     def compile(self, signature: Any) -> Any:
-        collecting = gc.isenabled()
-        gc.disable()  # The compiler makes millions of objects, and walking them costs a tenth.
-        try:
+        with economies(self.targetctx):
             return super().compile(signature)
-        finally:
-            if collecting:
-                gc.enable()
 
 
 def kernel(function: Function) -> Function:
@@ -56,3 +51,11 @@ def kernel(function: Function) -> Function:
     outer.inner = _Inner(function, targetoptions=options | {"no_cpython_wrapper": True})
     outer._cache = KernelCache(function, f"{_OPTIONS}{sorted(_RELAXED)}")
     return cast(Function, outer)
+
+
+def helper(function: Function) -> Function:
+    """For an inner kernel that makes no array on the heap: it counts no references."""
+    compiled = kernel(function)
+    if not numba.config.DISABLE_JIT:
+        cast(Any, compiled).inner.targetoptions["_nrt"] = False
+    return compiled

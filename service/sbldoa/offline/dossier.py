@@ -12,7 +12,7 @@ from sbldoa.geometry.directions import turn_deg, unit_vectors
 from sbldoa.geometry.space import LINE
 from sbldoa.pipeline.frames import Track
 from sbldoa.pipeline.plan import StreamPlan
-from sbldoa.pipeline.tracking.detection import Detection
+from sbldoa.pipeline.tracking.detection import Detection, known
 from sbldoa.results import Source
 
 _MOST_POINTS = 1024  # Of a path. A longer one keeps every other point.
@@ -49,20 +49,20 @@ class Dossier:
             self._best = detection
         self.evidence += math.log1p(detection.strength)
         self.proof += math.log1p(detection.strength / math.exp(tuning.SURE))
-        self.energy += 10 ** (detection.source.power_db / 10)
+        self.energy += 10 ** (detection.power_db / 10)
         self._n_sightings += 1
         self._span_s = min(self._span_s[0], time_s), time_s
-        source, (x, y, z) = detection.source, detection.direction
+        x, y, z, std_deg = *detection.direction, detection.std_deg
         probability = detection.strength / (1 + detection.strength)
         # Judged by what the array senses, or a line's mean would lean towards its broadside.
-        lever = math.cos(math.radians(source.broadside_deg or source.elevation_deg or 0))
-        weight = probability / ((source.std_deg * max(lever, 0.3)) ** 2 + 1e-12)
-        stated = source.std_deg**2, (source.elevation_std_deg or 0) ** 2
+        off_deg = known(detection.broadside_deg) or known(detection.elevation_deg) or 0
+        weight = probability / ((std_deg * max(math.cos(math.radians(off_deg)), 0.3)) ** 2 + 1e-12)
+        stated = std_deg**2, (known(detection.elevation_std_deg) or 0) ** 2
         outer = x * x, x * y, x * z, x * y, y * y, y * z, x * z, y * z, z * z
-        self._first += weight * np.array([1, x, y, z, detection.bias * source.std_deg])
+        self._first += weight * np.array([1, x, y, z, detection.bias * std_deg])
         self._second += weight**2 * np.array([1, x, y, z, *outer, *stated])
         if detection.log_odds > 0:
-            self._heard += 1, 10 ** (source.power_db / 10), detection.speech or 0
+            self._heard += 1, 10 ** (detection.power_db / 10), detection.speech
             self._note(max(0.0, time_s - self._plan.block_s), time_s)
 
     def follow(self, time_s: float, track: Track) -> None:
@@ -79,11 +79,11 @@ class Dossier:
 
     def takes(self, detection: Detection) -> bool:
         """Whether a sighting comes from this place and channel."""
-        return self._gap(np.array(detection.direction), detection) < tuning.GATE_RAD[0]
+        return self._gap(np.array(detection.direction), detection) < tuning.SAME_PLACE_RAD
 
     def is_beside(self, other: Dossier) -> bool:
         """Whether both stand still at one place."""
-        near = self._gap(other._direction(), other._best) < tuning.GATE_RAD[0]
+        near = self._gap(other._direction(), other._best) < tuning.SAME_PLACE_RAD
         return near and not (self._moves() or other._moves())
 
     def stands_out(self, listed: list[Dossier]) -> bool:
@@ -91,13 +91,13 @@ class Dossier:
         return (
             self.energy > tuning.LOUD * max(other.energy for other in listed)
             and self.evidence > tuning.PLAUSIBLE * self._n_sightings
-            and all(self._gap(d._direction(), d._best) > tuning.SHADOW_RAD for d in listed)
+            and all(self._gap(d._direction(), d._best) > tuning.NEAR_RAD for d in listed)
             and not any(other._moves() for other in listed)
         )
 
     def overshadows(self, other: Dossier) -> bool:
         """Whether the other is near, far less sure, and hardly ever sounds without this one."""
-        near = self._gap(other._direction(), other._best) < tuning.SHADOW_RAD
+        near = self._gap(other._direction(), other._best) < tuning.NEAR_RAD
         if not near or other.proof > tuning.SHADOW * self.proof or not self.activity_s:
             return False
         starts, ends = np.array(self.activity_s).T
@@ -110,8 +110,8 @@ class Dossier:
     def _gap(self, direction: Floats, detection: Detection | None) -> float:
         """Return how unlike this source a direction sounds; infinite on another channel."""
         assert self._best is not None and detection is not None
-        one, other = (d.source.frequency_hz or 0 for d in (detection, self._best))
-        if abs(one - other) > max(detection.bandwidth_hz, self._best.bandwidth_hz) / 2:
+        apart_hz = abs(detection.frequency_hz - self._best.frequency_hz)
+        if apart_hz > max(detection.bandwidth_hz, self._best.bandwidth_hz) / 2:
             return math.inf
         own, space = self._direction(), self._plan.space
         if space.kind == LINE:
@@ -147,7 +147,7 @@ class Dossier:
             turns_deg = turn_deg([point[1] for point in path], space.angles(direction.tolist())[0])
             std_deg = max(std_deg, math.sqrt(np.mean(turns_deg**2)))
         if not self._heard[0]:  # No one block was sure of it.
-            self._heard += 1, self.energy, self._best.speech or 0
+            self._heard += 1, self.energy, self._best.speech
             self._note(max(0.0, self._span_s[0] - self._plan.block_s), self._span_s[1])
         blocks, energy, speech = self._heard.tolist()
         power = energy / max(self._duration_s() / self._plan.block_s, 1)
@@ -160,8 +160,8 @@ class Dossier:
             self.activity_s,
             self.id,
             path,
-            None if self._best.speech is None else round(speech / blocks, 3),
-            self._best.source.frequency_hz,
+            known(round(speech / blocks, 3)),
+            known(self._best.frequency_hz),
             float(self._range[0] / self._range[1]) if ranged else None,
             self._range_std_m if ranged else None,
         )

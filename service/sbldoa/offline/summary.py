@@ -29,7 +29,8 @@ class Summary:
         """Take a frame, and what `Tracker.credited` held after it."""
         for track_id, detection in credited:
             if track_id:
-                dossier = self._tracked.setdefault(track_id, Dossier(self._plan, track_id))
+                dossier = self._tracked.get(track_id) or Dossier(self._plan, track_id)
+                self._tracked[track_id] = dossier
             elif (near := next((d for d in self._loose if d.takes(detection)), None)) is not None:
                 dossier = near
             else:

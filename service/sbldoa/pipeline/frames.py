@@ -5,8 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from sbldoa.aliases import Floats
 from sbldoa.results import Source
 
@@ -75,9 +73,12 @@ class Frame:
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON values, without the audio. The spectrum's zeros are short integers."""
         spectrum: list[float] = [0] * len(self.spectrum)
-        for index in np.flatnonzero(self.spectrum).tolist():
-            spectrum[index] = round(float(self.spectrum[index]), 5)
-        return {k: v for k, v in vars(self).items() if not k.startswith("audio")} | {
+        (filled,) = (self.spectrum != 0).nonzero()
+        for index, value in zip(filled.tolist(), self.spectrum[filled].tolist(), strict=True):
+            spectrum[index] = round(1e5 * value) / 1e5
+        fields = vars(self).copy()
+        del fields["audio"], fields["audio_start"]
+        return fields | {
             "sources": [source.to_dict() for source in self.sources],
             "tracks": [track.to_dict() for track in self.tracks],
             "spectrum": spectrum,

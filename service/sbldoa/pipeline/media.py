@@ -15,20 +15,22 @@ from sbldoa.pipeline.radio.finder import RadioFinder
 from sbldoa.pipeline.radio.front import IqFrontEnd
 from sbldoa.pipeline.radio.plan import RadioPlan
 from sbldoa.pipeline.ranging import Ranger
+from sbldoa.pipeline.rehearsal import rehearse
 from sbldoa.pipeline.seams import Finder, FrontEnd, Stage
 from sbldoa.pipeline.settings import Settings
 
 
 class Medium(NamedTuple):
-    """How to make each part from a plan. `stages` always run."""
+    """How to make each part from a plan. `stages` always run, and `prepare` before any block."""
 
     front_end: Callable[[Any], FrontEnd]
     finder: Callable[[Any], Finder]
     stages: tuple[Callable[[Any], Stage], ...] = ()
+    prepare: Callable[[], None] = lambda: None
 
 
 MEDIA: dict[type[StreamPlan], Medium] = {
-    Plan: Medium(AudioFrontEnd, AudioFinder, (Ranger, FitMonitor, BandMonitor)),
+    Plan: Medium(AudioFrontEnd, AudioFinder, (Ranger, FitMonitor, BandMonitor), rehearse),
     RadioPlan: Medium(IqFrontEnd, RadioFinder),
 }
 

@@ -12,9 +12,9 @@ from sbldoa.pipeline.media import MEDIA
 from sbldoa.pipeline.plan import StreamPlan
 from sbldoa.pipeline.seams import Spectra
 from sbldoa.pipeline.settings import Settings
+from sbldoa.pipeline.tracking.detection import unpacked
 from sbldoa.pipeline.tracking.tracker import Tracker
-
-_FAINTEST_COUNTED = 0.25  # In strength: with the count given, fainter sources are listed too.
+from sbldoa.tuning import FAINTEST
 
 
 class Pipeline:
@@ -26,10 +26,10 @@ class Pipeline:
     def __init__(self, plan: StreamPlan, first_track_id: int = 1) -> None:
         medium, self.plan = MEDIA[type(plan)], plan
         self.front_end, self.finder = medium.front_end(plan), medium.finder(plan)
-        self.tracker = Tracker(plan.space, first_track_id)
+        self.tracker = Tracker(plan, first_track_id)
         self.stages = [make(plan) for make in medium.stages]
         self._fit = next((stage for stage in self.stages if isinstance(stage, FitMonitor)), None)
-        self._seq = self.n_samples = 0
+        self._seq, self.n_samples, self._prepare = 0, 0, medium.prepare
 
     @property
     def time_s(self) -> float:
@@ -44,6 +44,7 @@ class Pipeline:
         self.plan = self.plan.with_settings(settings)
         self.front_end.configure(self.plan)
         self.finder.configure(self.plan)
+        self.tracker.configure(self.plan)
         for stage in self.stages:
             stage.configure(self.plan)
 
@@ -54,6 +55,8 @@ class Pipeline:
     def feed(self, samples: Any) -> Iterator[Frame]:
         """Take (samples, channels) of any length."""
         columns_for(self.plan.array, samples.shape[1])
+        if not self._seq:
+            self._prepare()
         while len(samples):
             taken, samples = samples[: self.samples_to_frame], samples[self.samples_to_frame :]
             self.n_samples += len(taken)
@@ -70,14 +73,16 @@ class Pipeline:
     def _analyse(self, spectra: Spectra) -> Frame:
         if self._fit is not None and self._fit.model_error:
             spectra = spectra._replace(model_error=self._fit.model_error)
-        found, count = self.finder.find(spectra, self.tracker), self.plan.settings.n_sources
-        least = _FAINTEST_COUNTED if count else 1.0
-        heard = [d.source for d in found.detections if d.strength >= least and not d.ignored]
+        found, count = self.finder.find(spectra), self.plan.settings.n_sources
+        least = FAINTEST if count else 0.0  # With the count given, fainter ones are listed.
+        heard = [
+            d.source for d in unpacked(found.detections) if d.log_odds >= least and not d.ignored
+        ]
         frame = Frame(
             self._seq,
             self.time_s,
             sorted(heard[:count], key=lambda source: -source.power_db),
-            self.tracker.step(self.time_s, found.detections, self.plan),
+            self.tracker.step(self.time_s, found.detections),
             found.spectrum,
             self.plan.warnings + spectra.health.warnings + found.warnings,
             spectra.health.levels_db,

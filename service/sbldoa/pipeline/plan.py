@@ -7,12 +7,13 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy import fft
 
-from sbldoa.aliases import Span
+from sbldoa.aliases import Floats, Span
 from sbldoa.errors import InputError, LimitError, number
 from sbldoa.geometry.array import RATE_RANGE_HZ, Array, model_of
+from sbldoa.geometry.sectors import sector
 from sbldoa.geometry.space import LINE, Grid, SearchSpace
+from sbldoa.pipeline.front.lengths import fast_length
 from sbldoa.pipeline.settings import Settings
 from sbldoa.steering.spherical_wave import SphericalWave
 from sbldoa.wideband.lanes import BANDS
@@ -66,6 +67,12 @@ class StreamPlan:
     @property
     def hold_s(self) -> float:
         return self.scaled_s("hold_s")
+
+    @cached_property
+    def ignored_sectors(self) -> Floats:
+        """Their starts and widths in degrees (count, 2)."""
+        sectors = [sector("A sector", span) for span in self.settings.ignore_sectors_deg]
+        return np.array(sectors, float).reshape(-1, 2)
 
     def scaled_s(self, setting: str) -> float:
         """Return a time setting. One that is left at its default follows the time scale."""
@@ -175,7 +182,7 @@ class Plan(StreamPlan):
         if (top_hz := min(top_hz, rate / 2)) < _SPEECH_BAND_HZ[0]:
             hop_s = max(hop_s, _FEWEST_BINS / top_hz)
         if hop_s * rate <= MAX_BLOCK_VALUES:
-            self.hop = fft.next_fast_len(round(hop_s * rate), real=True)
+            self.hop = fast_length(round(hop_s * rate))
         else:
             self.hop = MAX_BLOCK_VALUES
         self.time_scale = self.hop / rate / _HOP_S if hop_s > _LONGEST_SPEECH_HOP_S else 1.0

@@ -12,10 +12,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 from sbldoa.aliases import Complexes, Floats
 
 if TYPE_CHECKING:
+    from sbldoa.kernels.records import Records
     from sbldoa.pipeline.frames import Frame
     from sbldoa.pipeline.front.health import Health
-    from sbldoa.pipeline.tracking.detection import Detection
-    from sbldoa.pipeline.tracking.tracker import Tracker
 
 
 class Spectra(NamedTuple):
@@ -64,18 +63,18 @@ class FrontEnd(Protocol):
 
 
 class Findings(NamedTuple):
-    """A block's detections, best first, its gamma on the plan's grid, and what that took."""
+    """A block's `Detection`s, best first, its gamma on the plan's grid, and what that took."""
 
-    detections: list[Detection]
+    detections: Records
     spectrum: Floats
     warnings: list[str]
     iterations: int
 
 
 class Finder(Protocol):
-    """Finds the sources of each block. The tracker holds what earlier blocks showed."""
+    """Finds the sources of each block."""
 
-    def find(self, spectra: Spectra, tracker: Tracker) -> Findings: ...
+    def find(self, spectra: Spectra) -> Findings: ...
 
     def configure(self, plan: Any) -> None:
         """Follow new settings, and keep all that they leave valid."""

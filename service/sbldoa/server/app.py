@@ -122,6 +122,7 @@ async def _warm_up(hub: Hub, own: Sequence[OwnInput]) -> None:
         await asyncio.to_thread(separator.warm_up)
     gc.collect()
     gc.freeze()  # Otherwise each full collection walks the compiler's objects, for 50 ms or more.
+    gc.set_threshold(2000)  # The command raised it for the start, but connections leave garbage.
     hub.is_compiled = True
     log.info("The kernels are compiled")
 

@@ -1,8 +1,8 @@
-"""What makes the wideband kernels quick to run and quick to compile."""
+"""Room on the stack for one value in each band."""
 
 from __future__ import annotations
 
-from typing import Any, cast
+from typing import Any
 
 import numba
 import numpy as np
@@ -11,17 +11,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
-from sbldoa.kernels.compiled import Function, kernel
-
-BANDS = 48
-
-
-def helper(function: Function) -> Function:
-    """For an inner kernel that makes no array but by `scratch`: it counts no references."""
-    compiled = kernel(function)
-    if not numba.config.DISABLE_JIT:
-        cast(Any, compiled).inner.targetoptions["_nrt"] = False
-    return compiled
+from sbldoa.wideband.packs import BANDS
 
 
 def _scratch(typing: Any, rows: Any) -> Any:

@@ -12,13 +12,13 @@ import numpy as np
 
 from sbldoa.aliases import Floats
 from sbldoa.kernels.chart import row
-from sbldoa.kernels.compiled import kernel
+from sbldoa.kernels.compiled import helper, kernel
 from sbldoa.kernels.linalg import highest_peaks
 from sbldoa.tuning import ADMITTED, EXTINCT, LIVELY_WEIGHT, MOST_ACTIVE, PARTIAL
 from sbldoa.wideband import lanes
-from sbldoa.wideband.compiling import helper, scratch
 from sbldoa.wideband.lanes import BANDS, f32
 from sbldoa.wideband.layout import Layout
+from sbldoa.wideband.packs import PACKS, larger, smaller, summed
 from sbldoa.wideband.steering import scan, steer
 
 _OVERLAP = 1.5  # Adjacent frames and bins share samples.
@@ -32,36 +32,33 @@ def band_covariances(snapshots: Floats, weights: Floats, n: int) -> tuple[Floats
     independent snapshots. `snapshots` (slots, 2, N, BANDS) have unit norm.
     """
     covariance, bands = np.empty((2, n, n, BANDS), f32), np.empty((2, BANDS), f32)
-    sums = scratch(4)  # Of the weights, their squares, the diagonal and the other terms' squares.
-    for slot in range(len(snapshots)):
-        for f in range(BANDS):
-            sums[0, f] += weights[slot, f]
-            sums[1, f] += weights[slot, f] * weights[slot, f]
+    for f in PACKS:
+        total = squares = diagonal = others = 0.0
+        for slot in range(len(snapshots)):
+            total, squares = total + weights[slot, f], squares + weights[slot, f] * weights[slot, f]
         for i in range(n):
-            for f in range(BANDS):
-                re, im = snapshots[slot, 0, i, f], snapshots[slot, 1, i, f]
-                sums[2, f] += weights[slot, f] * (re * re + im * im)
-    for i in range(n):
-        for j in range(i + 1):
-            total = scratch(2)
-            for slot in range(len(snapshots)):
-                for f in range(BANDS):
-                    re, im = snapshots[slot, 0, i, f], snapshots[slot, 1, i, f]
+            for j in range(i + 1):
+                re = im = 0.0
+                for slot in range(len(snapshots)):
+                    a, b = snapshots[slot, 0, i, f], snapshots[slot, 1, i, f]
                     c, d = snapshots[slot, 0, j, f], snapshots[slot, 1, j, f]
-                    total[0, f] += weights[slot, f] * (re * c + im * d)
-                    total[1, f] += weights[slot, f] * (im * c - re * d)
-            for f in range(BANDS):
-                scale = f32(n) / (sums[2, f] + f32(1e-20))
-                total[0, f], total[1, f] = re, im = total[0, f] * scale, total[1, f] * scale
-                sums[3, f] += f32(i != j) * (re * re + im * im)
-            lanes.store_both(total, i, j, covariance)
-    for f in range(BANDS):
-        bands[1, f] = sums[0, f] ** 2 / (sums[1, f] + f32(1e-20)) / f32(_OVERLAP)
+                    re += weights[slot, f] * (a * c + b * d)
+                    im += weights[slot, f] * (b * c - a * d)
+                covariance[0, i, j, f], covariance[1, i, j, f] = re, im
+            diagonal += covariance[0, i, i, f]
+        scale = n / (diagonal + 1e-20)
+        for i in range(n):
+            for j in range(i + 1):
+                re, im = scale * covariance[0, i, j, f], scale * covariance[1, i, j, f]
+                covariance[0, i, j, f], covariance[1, i, j, f] = re, im
+                covariance[0, j, i, f], covariance[1, j, i, f] = re, -im
+                others += f32(i != j) * (re * re + im * im)
+        bands[1, f] = total * total / (_OVERLAP * squares + 1e-20)
         # Sensor noise leaves a coherence of about 1 / snapshots. Such a band, with no onsets
         # either, would only pull gamma down, so band-limited audio narrows the band by itself.
-        coherent = sums[3, f] / f32(n * (n - 1)) * bands[1, f] - f32(0.6)
-        lively = (sums[0, f] / f32(LIVELY_WEIGHT * len(snapshots))) ** 2
-        bands[0, f] = sums[0, f] * min(f32(1), max(coherent, lively))
+        coherent = others / (n * (n - 1)) * bands[1, f] - 0.6
+        lively = total / (LIVELY_WEIGHT * len(snapshots))
+        bands[0, f] = total * smaller(larger(coherent, lively * lively), 1.0)
     return covariance, bands
 
 
@@ -91,7 +88,7 @@ def fit(
     iteration = 0
     while iteration < max_iterations:
         for k in range(n_active):
-            for f in range(BANDS):
+            for f in PACKS:
                 power[k, f] = gamma[active[k]]
         lanes.model_inverse(layout.diffuse, noise, vectors, power[:n_active], spare, inverse)
         lanes.multiply(inverse, covariance, half, False)
@@ -140,66 +137,63 @@ def _forms(
     They are the fast rule's factor, a scoring step from zero, and the mean power that is asked
     for by those bands alone that clearly want more.
     """
-    q, s = scratch(1)[0], scratch(1)[0]
-    for i in range(a.shape[1]):
-        for j in range(i + 1):
-            twice = f32(1 + (i != j))
-            for f in range(BANDS):
+    sum_q = sum_s = sum_ss = total = 1e-20
+    wanted = 0.0
+    for f in PACKS:
+        q = s = 0.0
+        for i in range(a.shape[1]):
+            for j in range(i + 1):
+                twice = f32(1 + (i != j))
                 re = twice * (a[0, i, f] * a[0, j, f] + a[1, i, f] * a[1, j, f])
                 im = twice * (a[1, i, f] * a[0, j, f] - a[0, i, f] * a[1, j, f])
-                q[f] += re * sandwich[0, i, j, f] + im * sandwich[1, i, j, f]
-                s[f] += re * inverse[0, i, j, f] + im * inverse[1, i, j, f]
-    sum_q = sum_s = sum_ss = total = f32(1e-20)
-    wanted = f32(0)
-    for f in range(BANDS):
-        sum_q += weight[f] * q[f]
-        sum_s += weight[f] * s[f]
-        sum_ss += weight[f] * s[f] * s[f]
-        wanted += weight[f] * max(q[f] - f32(2) * s[f], f32(0)) / (s[f] * s[f])
-        total += weight[f]
-    return float(sum_q / sum_s), float((sum_q - sum_s) / sum_ss), float(wanted / total)
+                q += re * sandwich[0, i, j, f] + im * sandwich[1, i, j, f]
+                s += re * inverse[0, i, j, f] + im * inverse[1, i, j, f]
+        sum_q, sum_s, sum_ss = (
+            sum_q + weight[f] * q,
+            sum_s + weight[f] * s,
+            sum_ss + weight[f] * s * s,
+        )
+        wanted, total = wanted + weight[f] * larger(q - 2 * s, 0.0) / (s * s), total + weight[f]
+    all_q, all_s = summed(sum_q) + 0.0, summed(sum_s) + 0.0
+    return all_q / all_s, (all_q - all_s) / summed(sum_ss), (summed(wanted) + 0.0) / summed(total)
 
 
 @helper
 def _excess(sandwich: Floats, inverse: Floats, weight: Floats, out: Floats) -> None:
     """Write the lower triangle of w (WSW - W) / tr W, whose scan is the evidence's gradient."""
-    scale, value = scratch(1), scratch(2)
-    for i in range(inverse.shape[1]):
-        for f in range(BANDS):
-            scale[0, f] += inverse[0, i, i, f]
-    for f in range(BANDS):
-        scale[0, f] = weight[f] / scale[0, f]
-    for i in range(inverse.shape[1]):
-        for j in range(i + 1):
-            for f in range(BANDS):
-                value[0, f] = scale[0, f] * (sandwich[0, i, j, f] - inverse[0, i, j, f])
-                value[1, f] = scale[0, f] * (sandwich[1, i, j, f] - inverse[1, i, j, f])
-            lanes.store(value, out[0, i, j], out[1, i, j])
+    for f in PACKS:
+        trace = 0.0
+        for i in range(inverse.shape[1]):
+            trace += inverse[0, i, i, f]
+        scale = weight[f] / trace
+        for i in range(inverse.shape[1]):
+            for j in range(i + 1):
+                out[0, i, j, f] = scale * (sandwich[0, i, j, f] - inverse[0, i, j, f])
+                out[1, i, j, f] = scale * (sandwich[1, i, j, f] - inverse[1, i, j, f])
 
 
 @helper
 def _update_noise(
     diffuse: Floats,
-    floor: np.float32,
+    least: np.float32,
     sandwich: Floats,
     inverse: Floats,
     weight: Floats,
     noise: Floats,
 ) -> None:
     """The same ratio as for γ, with I and Γ in place of a aᴴ."""
-    sums = scratch(4)
-    for i in range(len(diffuse)):
-        for f in range(BANDS):
-            sums[0, f] += sandwich[0, i, i, f]
-            sums[1, f] += inverse[0, i, i, f]
-        for j in range(i + 1):
-            twice = f32(1 + (i != j))
-            for f in range(BANDS):
-                sums[2, f] += twice * diffuse[i, j, f] * sandwich[0, i, j, f]
-                sums[3, f] += twice * diffuse[i, j, f] * inverse[0, i, j, f]
-    for f in range(BANDS):
-        if weight[f] > 0:
-            white = noise[0, f] * sums[0, f] / sums[1, f]
-            field = noise[1, f] * sums[2, f] / sums[3, f]
-            noise[0, f] = min(white, 2.0) if white > floor else floor
-            noise[1, f] = min(field, 2.0) if field > 1e-3 else 1e-3
+    for f in PACKS:
+        white_q = white_s = field_q = field_s = 0.0
+        for i in range(len(diffuse)):
+            white_q, white_s = white_q + sandwich[0, i, i, f], white_s + inverse[0, i, i, f]
+            for j in range(i + 1):
+                twice = f32(1 + (i != j)) * diffuse[i, j, f]
+                field_q += twice * sandwich[0, i, j, f]
+                field_s += twice * inverse[0, i, j, f]
+        is_heard = smaller(1e30 * weight[f], 1.0)  # A band with no weight keeps its noise.
+        white = noise[0, f] * (1 + is_heard * (white_q / white_s - 1))
+        field = noise[1, f] * (1 + is_heard * (field_q / field_s - 1))
+        noise[0, f], noise[1, f] = (
+            smaller(larger(white, least), 2.0),
+            smaller(larger(field, 1e-3), 2.0),
+        )

@@ -1,18 +1,18 @@
-"""Small-matrix algebra in all bands at once. Complex values are (2, ..., BANDS).
-
-A very short loop over `range(BANDS)` is unrolled before it can be vectorised. So loops here treat
-both parts at once, or count to an array's length.
-"""
+"""Small-matrix algebra in all bands at once. Complex arrays are (2, ..., BANDS)."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 
 from sbldoa.aliases import Floats
-from sbldoa.wideband.compiling import BANDS as BANDS
-from sbldoa.wideband.compiling import helper, scratch
+from sbldoa.kernels.compiled import helper
+from sbldoa.wideband.packs import BANDS as BANDS
+from sbldoa.wideband.packs import PACKS, larger
 
 f32 = np.float32
+Pack = Any
 
 
 @helper
@@ -25,132 +25,129 @@ def model_inverse(
     """
     for i in range(len(diffuse)):
         for j in range(i + 1):
-            total, white = scratch(2), f32(i == j)
-            for k in range(len(power)):
-                for f in range(BANDS):
-                    re, im = power[k, f] * vectors[k, 0, i, f], power[k, f] * vectors[k, 1, i, f]
-                    total[0, f] += re * vectors[k, 0, j, f] + im * vectors[k, 1, j, f]
-                    total[1, f] += im * vectors[k, 0, j, f] - re * vectors[k, 1, j, f]
-            for f in range(BANDS):
-                total[0, f] += white * noise[0, f] + noise[1, f] * diffuse[i, j, f]
-            store(total, out[0, i, j], out[1, i, j])
-    _invert(out, spare)
+            for f in PACKS:
+                re, im = f32(i == j) * noise[0, f] + noise[1, f] * diffuse[i, j, f], 0.0
+                for k in range(len(power)):
+                    a, b = power[k, f] * vectors[k, 0, i, f], power[k, f] * vectors[k, 1, i, f]
+                    c, d = vectors[k, 0, j, f], vectors[k, 1, j, f]
+                    re, im = re + (a * c + b * d), im + (b * c - a * d)
+                out[0, i, j, f], out[1, i, j, f] = re, im
+    invert(out, spare)
 
 
 @helper
-def store(value: Floats, real: Floats, imag: Floats) -> None:
-    """Write a complex value (2, BANDS) to two rows."""
-    for f in range(BANDS):
-        real[f] = value[0, f]
-    for f in range(BANDS):
-        imag[f] = value[1, f]
-
-
-@helper
-def _invert(matrix: Floats, column: Floats) -> None:
+def invert(matrix: Floats, column: Floats) -> None:
     """Invert Hermitian positive definite matrices (2, n, n, BANDS) in place, by sweeping.
 
     Only the lower triangle is read; both are written.
     """
-    n, scale, value, new = matrix.shape[1], scratch(1), scratch(2), scratch(2)
-    for k in range(n):
-        for f in range(BANDS):
-            scale[0, f] = f32(1) / max(matrix[0, k, k, f], f32(1e-6))
+    n = matrix.shape[1]
+    for f in PACKS:
+        for k in range(n):
+            scale = 1 / larger(matrix[0, k, k, f], 1e-6)
+            for i in range(n):
+                p, q, sign = max(i, k), min(i, k), 1.0 if i >= k else -1.0
+                column[0, i, f], column[1, i, f] = matrix[0, p, q, f], sign * matrix[1, p, q, f]
+            for i in range(n):
+                a, b = scale * column[0, i, f], scale * column[1, i, f]
+                for j in range(i + 1):
+                    c, d = column[0, j, f], column[1, j, f]
+                    matrix[0, i, j, f] -= a * c + b * d
+                    matrix[1, i, j, f] -= b * c - a * d
+            for i in range(n):
+                p, q, sign = max(i, k), min(i, k), 1.0 if i >= k else -1.0
+                matrix[0, p, q, f] = scale * column[0, i, f]
+                matrix[1, p, q, f] = sign * scale * column[1, i, f]
+            matrix[0, k, k, f], matrix[1, k, k, f] = -scale, 0.0
         for i in range(n):
-            a, b, sign = (i, k, f32(1)) if i >= k else (k, i, f32(-1))
-            for f in range(BANDS):
-                value[0, f], value[1, f] = matrix[0, a, b, f], sign * matrix[1, a, b, f]
-            store(value, column[0, i], column[1, i])
-        for i in range(n):
-            for f in range(BANDS):
-                value[0, f] = column[0, i, f] * scale[0, f]
-                value[1, f] = column[1, i, f] * scale[0, f]
             for j in range(i + 1):
-                for f in range(BANDS):
-                    re, im, c, d = value[0, f], value[1, f], column[0, j, f], column[1, j, f]
-                    new[0, f] = matrix[0, i, j, f] - re * c - im * d
-                    new[1, f] = matrix[1, i, j, f] - im * c + re * d
-                store(new, matrix[0, i, j], matrix[1, i, j])
-        for i in range(n):
-            a, b, sign = (i, k, f32(1)) if i >= k else (k, i, f32(-1))
-            for f in range(BANDS):
-                value[0, f] = scale[0, f] * (column[0, i, f] if i != k else f32(-1))
-                value[1, f] = scale[0, f] * column[1, i, f] * sign * f32(i != k)
-            store(value, matrix[0, a, b], matrix[1, a, b])
-    for i in range(n):
-        for j in range(i + 1):
-            for f in range(BANDS):
-                value[0, f], value[1, f] = -matrix[0, i, j, f], -matrix[1, i, j, f]
-            store_both(value, i, j, matrix)
-
-
-@helper
-def store_both(value: Floats, i: int, j: int, matrix: Floats) -> None:
-    """Write element (i, j) of a Hermitian matrix, and its mirror. `value` is spoilt."""
-    store(value, matrix[0, i, j], matrix[1, i, j])
-    for f in range(BANDS):
-        value[1, f] = -value[1, f]
-    store(value, matrix[0, j, i], matrix[1, j, i])
+                a, b = -matrix[0, i, j, f], matrix[1, i, j, f]
+                matrix[0, i, j, f], matrix[1, i, j, f] = a, -b
+                matrix[0, j, i, f], matrix[1, j, i, f] = a, b
 
 
 @helper
 def multiply(left: Floats, right: Floats, out: Floats, lower_only: bool) -> None:
     """Write left rightᴴ, all (2, n, n, BANDS)."""
-    for i in range(out.shape[1]):
-        for j in range(i + 1 if lower_only else right.shape[1]):
-            total = scratch(2)
-            for k in range(left.shape[2]):
-                for f in range(BANDS):
+    for f in PACKS:
+        for i in range(out.shape[1]):
+            for j in range(i + 1 if lower_only else right.shape[1]):
+                re = im = 0.0
+                for k in range(left.shape[2]):
                     a, b = left[0, i, k, f], left[1, i, k, f]
                     c, d = right[0, j, k, f], right[1, j, k, f]
-                    total[0, f] += a * c + b * d
-                    total[1, f] += b * c - a * d
-            store(total, out[0, i, j], out[1, i, j])
+                    re, im = re + (a * c + b * d), im + (b * c - a * d)
+                out[0, i, j, f], out[1, i, j, f] = re, im
 
 
 @helper
 def apply(matrix: Floats, vector: Floats, out: Floats) -> None:
     """Write a matrix (2, n, n, BANDS) times the first n elements of a complex vector."""
     for i in range(matrix.shape[1]):
-        total = scratch(2)
-        for j in range(matrix.shape[1]):
-            for f in range(BANDS):
-                a, b = matrix[0, i, j, f], matrix[1, i, j, f]
-                c, d = vector[0, j, f], vector[1, j, f]
-                total[0, f] += a * c - b * d
-                total[1, f] += a * d + b * c
-        store(total, out[0, i], out[1, i])
+        for f in PACKS:
+            re = im = 0.0
+            for j in range(matrix.shape[1]):
+                a, b, c, d = (
+                    matrix[0, i, j, f],
+                    matrix[1, i, j, f],
+                    vector[0, j, f],
+                    vector[1, j, f],
+                )
+                re, im = re + (a * c - b * d), im + (a * d + b * c)
+            out[0, i, f], out[1, i, f] = re, im
 
 
 @helper
-def apply_real(matrix: Floats, vector: Floats, out: Floats) -> None:
-    """Write a real lower-triangular matrix (n, n, BANDS) times a complex vector."""
-    for i in range(len(matrix)):
-        total = scratch(2)
+def apply_real(matrix: Floats, vector: Floats, out: Floats, f: Any) -> Pack:
+    """In one pack, write a real lower-triangular matrix (n, n, BANDS) times a complex vector.
+
+    Returns the result's squared norm. `out` may be `vector` itself.
+    """
+    norm = 0.0
+    for i in range(len(matrix) - 1, -1, -1):
+        re = im = 0.0
         for j in range(i + 1):
-            for f in range(BANDS):
-                total[0, f] += matrix[i, j, f] * vector[0, j, f]
-                total[1, f] += matrix[i, j, f] * vector[1, j, f]
-        store(total, out[0, i], out[1, i])
+            re, im = re + matrix[i, j, f] * vector[0, j, f], im + matrix[i, j, f] * vector[1, j, f]
+        out[0, i, f], out[1, i, f], norm = re, im, norm + (re * re + im * im)
+    return norm
 
 
 @helper
-def rescale(vector: Floats, scale: Floats) -> None:
-    """Multiply a complex vector by `scale[0]`."""
-    value = scratch(2)
+def product(left: Floats, start: int, right: Floats, out: Floats, at: int) -> None:
+    """Write the real product of `left[:, start:]` and `right` to `out[:, at:]`.
+
+    `right` is (rows, lanes, BANDS). For so few rows on the left, BLAS spends its time on packing.
+    """
+    last = len(left) - 1
+    for k in range(0, len(left), 4):
+        rows = k, min(k + 1, last), min(k + 2, last), min(k + 3, last)
+        p, q = left[k, start:], left[rows[1], start:]
+        r, s = left[rows[2], start:], left[rows[3], start:]
+        for lane in range(right.shape[1]):
+            for f in PACKS:
+                a = b = c = d = 0.0
+                for i in range(len(right)):
+                    value = right[i, lane, f]
+                    a, b = a + p[i] * value, b + q[i] * value
+                    c, d = c + r[i] * value, d + s[i] * value
+                column = at + lane * BANDS
+                out[k, column:][f], out[rows[1], column:][f] = a, b
+                out[rows[2], column:][f], out[rows[3], column:][f] = c, d
+
+
+@helper
+def rescale(vector: Floats, scale: Pack, f: Any) -> None:
+    """Multiply one pack of a complex vector."""
     for i in range(vector.shape[1]):
-        for f in range(BANDS):
-            value[0, f], value[1, f] = scale[0, f] * vector[0, i, f], scale[0, f] * vector[1, i, f]
-        store(value, vector[0, i], vector[1, i])
+        vector[0, i, f] *= scale
+        vector[1, i, f] *= scale
 
 
 @helper
-def inner(left: Floats, right: Floats, out: Floats) -> None:
-    """Write leftᴴ right to `out` (2, BANDS), over as many elements as `left` has."""
-    total = scratch(2)
+def inner(left: Floats, right: Floats, f: Any) -> tuple[Pack, Pack]:
+    """Return one pack of leftᴴ right, over as many elements as `left` has."""
+    re = im = 0.0
     for i in range(left.shape[1]):
-        for f in range(BANDS):
-            a, b, c, d = left[0, i, f], left[1, i, f], right[0, i, f], right[1, i, f]
-            total[0, f] += a * c + b * d
-            total[1, f] += a * d - b * c
-    store(total, out[0], out[1])
+        a, b, c, d = left[0, i, f], left[1, i, f], right[0, i, f], right[1, i, f]
+        re, im = re + (a * c + b * d), im + (a * d - b * c)
+    return re, im

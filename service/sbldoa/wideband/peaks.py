@@ -19,13 +19,14 @@ from sbldoa.wideband.layout import Layout
 def blur(bands: Floats, frequency_hz: Floats, noise: Floats) -> float:
     """Return how wide gamma may smear one source, in beam widths at 1 Hz.
 
-    Resolution follows the frequencies that carry the weight, and the fourth root of the SNR.
+    Resolution follows the frequencies that hold direct sound, and the fourth root of the SNR.
     """
     total = squares = unexplained = 1e-20
     for f in range(BANDS):
-        total += bands[0, f]
-        squares += bands[0, f] * frequency_hz[f] ** 2
-        unexplained += bands[0, f] * (noise[0, f] + noise[1, f])
+        left = noise[0, f] + noise[1, f] + 0.0
+        weight = bands[0, f] * max(1 - left, 0.01)
+        total, unexplained = total + weight, unexplained + weight * left
+        squares += weight * frequency_hz[f] * frequency_hz[f]
     return float(min(unexplained / total, 0.2) ** 0.25 * math.sqrt(total / squares))
 
 

@@ -5,18 +5,16 @@ Two talkers seldom fill the same bands, so a weak one is fitted where the strong
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from sbldoa.aliases import Floats
-from sbldoa.kernels.compiled import kernel
+from sbldoa.kernels.compiled import helper, kernel
+from sbldoa.tuning import CUE_MEMORY, WHITE_SHARE
 from sbldoa.wideband import lanes, scoring
-from sbldoa.wideband.compiling import helper, scratch
+from sbldoa.wideband.compiling import scratch
 from sbldoa.wideband.lanes import BANDS, f32
 from sbldoa.wideband.layout import Layout
-
-_UPDATES = 2  # The last block's powers are the start, so few are needed.
+from sbldoa.wideband.packs import PACKS, larger, root, smaller
 
 
 @kernel
@@ -29,45 +27,92 @@ def fit_powers(
     reach: float,
     power: Floats,
     steps: Floats,
+    past: Floats,
 ) -> Floats:
     """Update `power` (K, BANDS) in place by the fast rule. `vectors` come from `steer_all`.
 
-    Returns what a snapshot's log-likelihood would lose without each direction (K, BANDS). Each
-    one's scoring step, with its deviations, goes to the last place of `steps` (K, ways, 4).
+    Returns two gains of a snapshot's log-likelihood (K, 2, BANDS): what it would lose without each
+    direction, and what each adds to the `past` alone, a running sum of the covariances. Each one's
+    scoring step, with its deviations, goes to the last place of `steps` (K, ways, 4).
     """
-    n, k_all, gains = len(layout.diffuse), len(power), np.empty(power.shape, f32)
+    n, k_all, levels = len(layout.diffuse), len(power), scratch(2)
+    gains, forms, left = np.empty((k_all, 2, BANDS), f32), scratch(2), scratch(2)
     inverse, spare = np.empty(covariance.shape, f32), np.empty((2, 2, n, BANDS), f32)
-    filtered, passed, q, s, levels = spare[0], spare[1], scratch(2), scratch(2), scratch(2)
-    lanes.store(noise, levels[0], levels[1])
-    for done in range(_UPDATES + 1):
-        lanes.model_inverse(layout.diffuse, levels, vectors[0], power, passed, inverse)
-        left = scratch(2)  # tr(WSW R) and tr(W R) - n, for the noise's covariance R.
-        for i in range(n):
-            for j in range(n):
-                for f in range(BANDS):
-                    left[0, f] += inverse[0, i, j, f] * covariance[0, i, j, f]
-                    left[0, f] += inverse[1, i, j, f] * covariance[1, i, j, f]
+    for f in PACKS:
+        levels[0, f], levels[1, f] = noise[0, f], noise[1, f]
+    for is_last in False, True:  # The last block's powers are the start, so two updates do.
+        lanes.model_inverse(layout.diffuse, levels, vectors[0], power, spare[1], inverse)
+        for f in PACKS:  # `left` becomes tr(WSW R) and tr(W R), for the noise's covariance R.
+            trace = 0.0
+            for i in range(n):
+                for j in range(n):
+                    trace += inverse[0, i, j, f] * covariance[0, i, j, f]
+                    trace += inverse[1, i, j, f] * covariance[1, i, j, f]
+            left[0, f], left[1, f] = trace, n
         for k in range(k_all):
-            lanes.apply(inverse, vectors[0, k], filtered)
-            lanes.apply(covariance, filtered, passed)
-            lanes.inner(filtered, passed, q)
-            lanes.inner(filtered, vectors[0, k], s)
-            if done == _UPDATES:
-                for f in range(BANDS):
-                    kept = max(1 - power[k, f] * s[0, f], 1e-4)
-                    ratio = q[0, f] / (s[0, f] * kept)  # q / s as it would be without this one.
-                    gains[k, f] = ratio - 1 - math.log(ratio) if ratio > 1 else 0.0
-                _step(inverse, vectors, k, spare, s, power[k], weight, reach, steps[k, -1])
-            for f in range(BANDS):
-                left[0, f] -= power[k, f] * q[0, f]
-                left[1, f] -= power[k, f] * s[0, f]
-            for f in range(BANDS):
-                power[k, f] = min(f32(1), max(f32(0), power[k, f] * q[0, f] / s[0, f]))
-        for f in range(BANDS):
-            ratio = min(f32(4), max(f32(0.1), left[0, f] / (f32(n) + left[1, f])))
-            levels[0, f] = max(levels[0, f] * ratio, layout.noise_floor)
+            _forms(inverse, covariance, vectors[0, k], spare, forms)
+            if is_last:
+                _step(inverse, vectors, k, spare, forms, power[k], weight, reach, steps[k, -1])
+            for f in PACKS:
+                own, q, s = power[k, f], forms[0, f], forms[1, f]
+                # q / s as it would be without this one.
+                gains[k, 0, f] = _gain(q / (s * larger(1 - own * s, 1e-4)))
+                left[0, f] -= own * q
+                left[1, f] -= own * s
+                power[k, f] = smaller(larger(own * q / s, 0.0), 1.0)
+        for f in PACKS:
+            ratio = smaller(larger(left[0, f] / left[1, f], 0.1), 4.0)
+            levels[0, f] = larger(levels[0, f] * ratio, layout.noise_floor)
             levels[1, f] *= ratio
+    _recall(past, covariance, weight, spare[0], inverse)
+    for k in range(k_all):
+        _forms(inverse, covariance, vectors[0, k], spare, forms)
+        for f in PACKS:
+            gains[k, 1, f] = _gain(forms[0, f] / forms[1, f])
     return gains
+
+
+@helper
+def _forms(inverse: Floats, covariance: Floats, a: Floats, spare: Floats, out: Floats) -> None:
+    """Write the rows q = aᴴWSWa and s = aᴴWa. `spare` is left with Wa and SWa."""
+    filtered, passed = spare[0], spare[1]
+    lanes.apply(inverse, a, filtered)
+    lanes.apply(covariance, filtered, passed)
+    for f in PACKS:
+        out[0, f], out[1, f] = lanes.inner(filtered, passed, f)[0], lanes.inner(filtered, a, f)[0]
+
+
+@helper
+def _gain(ratio: lanes.Pack) -> lanes.Pack:
+    """Of a direction with this q / s, at its best power: ratio - 1 - log(ratio), from 1 up.
+
+    The logarithm is by the first term of artanh, of the fourth root.
+    """
+    ratio = larger(ratio, 1.0)
+    fourth = root(root(ratio))
+    return ratio - 1 - 8 * (fourth - 1) / (fourth + 1)
+
+
+@helper
+def _recall(past: Floats, covariance: Floats, weight: Floats, spare: Floats, out: Floats) -> None:
+    """Write the inverse of the past's mean covariance, and then add this block to the past.
+
+    It holds the room's real echoes of whoever has been sounding, so a newcomer stands out of it.
+    """
+    n = past.shape[1]
+    for f in PACKS:
+        trace = 1e-20
+        for i in range(n):
+            trace += past[0, i, i, f]
+        scale = n / trace
+        for i in range(n):
+            for j in range(i + 1):
+                for part in range(2):
+                    out[part, i, j, f] = scale * past[part, i, j, f]
+                    kept = CUE_MEMORY * past[part, i, j, f] + 1e-25  # Never a slow, tiny number.
+                    past[part, i, j, f] = kept + weight[f] * covariance[part, i, j, f]
+            out[0, i, i, f] += WHITE_SHARE / 4
+    lanes.invert(out, spare)
 
 
 @helper
@@ -76,7 +121,7 @@ def _step(
     vectors: Floats,
     k: int,
     spare: Floats,
-    s: Floats,
+    forms: Floats,
     power: Floats,
     weight: Floats,
     reach: float,
@@ -84,22 +129,17 @@ def _step(
 ) -> None:
     """Write direction k's scoring step, with its power in each band eliminated.
 
-    `spare[1]` holds SWa, and `s` is aᴴWa.
+    `spare` and `forms` are as `_forms` leaves them.
     """
-    filtered, value, cross = spare[0], scratch(2), scratch(4)
-    scores, information = scratch(2), scratch(3)
+    filtered, cross, scores, information = spare[0], scratch(4), scratch(2), scratch(3)
     for p in range(2):
         lanes.apply(inverse, vectors[1 + p, k], filtered)
-        lanes.inner(filtered, vectors[0, k], value)
-        lanes.store(value, cross[p], cross[2 + p])
-        lanes.inner(filtered, spare[1], value)
-        for f in range(BANDS):
-            scores[p, f] = weight[f] * power[f] * (value[0, f] - cross[p, f])
-        for r in range(p + 1):
-            lanes.inner(filtered, vectors[1 + r, k], value)
-            for f in range(BANDS):
-                along = cross[p, f] * cross[r, f] + cross[2 + p, f] * cross[2 + r, f]
-                value[0, f] = weight[f] * power[f] * power[f] * (s[0, f] * value[0, f] - along)
-            for f in range(BANDS):
-                information[p + r, f] = value[0, f]
+        for f in PACKS:
+            cross[p, f], cross[2 + p, f] = re, im = lanes.inner(filtered, vectors[0, k], f)
+            scale = weight[f] * power[f]
+            scores[p, f] = scale * (lanes.inner(filtered, spare[1], f)[0] - re)
+            for r in range(p + 1):
+                whole = forms[1, f] * lanes.inner(filtered, vectors[1 + r, k], f)[0]
+                along = re * cross[r, f] + im * cross[2 + r, f]
+                information[p + r, f] = scale * power[f] * (whole - along)
     scoring.advance(scores, information, reach, out)

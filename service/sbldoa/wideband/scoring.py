@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from sbldoa.aliases import Floats
-from sbldoa.wideband.compiling import helper
+from sbldoa.kernels.compiled import helper
 from sbldoa.wideband.lanes import BANDS
 
 

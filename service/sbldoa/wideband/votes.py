@@ -7,21 +7,24 @@ The directions share a point by its match and by their SBL powers in its band.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from sbldoa.aliases import Floats
-from sbldoa.kernels.compiled import kernel
-from sbldoa.tuning import LEAST_POWER, MISMATCH, MOST_PROBES
+from sbldoa.kernels.compiled import helper, kernel
+from sbldoa.tuning import LEAST_POWER, MISMATCH
 from sbldoa.wideband import lanes, scoring
-from sbldoa.wideband.compiling import helper, scratch
+from sbldoa.wideband.compiling import scratch
 from sbldoa.wideband.lanes import BANDS, f32
 from sbldoa.wideband.layout import Electorate
+from sbldoa.wideband.packs import PACKS, larger, root, smaller
 
 # The ways of counting: a direction's own share of the weighted votes; the same for the clearest
 # onsets; all its weighted votes; its unweighted share; and its margin over every other direction.
 OWN, CLEAREST, ALL, UNWEIGHTED, MARGIN = range(5)
 N_COUNTS, N_PULLS = 5, 3  # The first three also pull the direction their way.
-_N_SUMS = N_COUNTS + 3 * N_PULLS
+_N_SUMS = 3 * N_PULLS
 
 
 @kernel
@@ -43,51 +46,42 @@ def poll(
     followed by how each band's own pull departs from the common one (K, N_COUNTS + 1, BANDS).
     """
     k_all, n_slots = len(power), len(snapshots)
-    white, spare = np.empty(snapshots.shape, f32), np.empty(snapshots.shape[1:], f32)
-    points, second = np.empty((k_all, n_slots, 3, BANDS), f32), np.empty(weights.shape, f32)
-    counts, scale = np.empty((k_all, N_COUNTS + 1, BANDS), f32), scratch(2)
+    white, second = np.empty(snapshots.shape, f32), np.empty(weights.shape, f32)
+    points = np.empty((k_all, n_slots, 3, BANDS), f32)
+    counts, sums = np.empty((k_all, N_COUNTS + 1, BANDS), f32), scratch(_N_SUMS)
     for k in range(k_all):
-        _to_units(voters.whitener, vectors, k, spare)
+        _to_units(voters.whitener, vectors, k)
     for slot in range(n_slots):
-        _whiten(voters.whitener, snapshots[slot], white[slot], scale)
+        for f in PACKS:
+            _whiten(voters.whitener, snapshots[slot], white[slot], f)
         _share_out(vectors[0], white[slot], voters.chance, power, slot, points, second[slot])
     for k in range(k_all):
-        _count(
-            vectors, k, white, weights, second, points[k], voters.chance, reach, counts[k], steps[k]
-        )
+        _count(vectors, k, white, weights, second, points[k], voters.chance, counts[k], sums)
+        _pull(vectors, k, sums, reach, counts[k], steps[k])
     return points, counts
 
 
 @helper
-def _whiten(whitener: Floats, vector: Floats, out: Floats, scale: Floats) -> None:
-    """Write the whitened vector at unit norm. `scale[0]` gets the factor."""
-    norm = scratch(2)
-    lanes.apply_real(whitener, vector, out)
-    lanes.inner(out, out, norm)
-    for f in range(BANDS):
-        norm[0, f] = f32(1) / np.sqrt(norm[0, f] + f32(1e-20))
-    lanes.rescale(out, norm)
-    lanes.store(norm, scale[0], scale[1])
+def _whiten(whitener: Floats, vector: Floats, out: Floats, f: Any) -> lanes.Pack:
+    """Write one pack of the whitened vector at unit norm, and return the factor."""
+    scale = 1 / root(lanes.apply_real(whitener, vector, out, f) + 1e-20)
+    lanes.rescale(out, scale, f)
+    return scale
 
 
 @helper
-def _to_units(whitener: Floats, vectors: Floats, k: int, spare: Floats) -> None:
+def _to_units(whitener: Floats, vectors: Floats, k: int) -> None:
     """Whiten direction k in place. Its derivatives lose their part along the vector."""
-    scale, along, value, a = scratch(2), scratch(2), scratch(2), vectors[0, k]
-    _whiten(whitener, a, spare, scale)
-    for i in range(len(whitener)):
-        for f in range(BANDS):
-            value[0, f], value[1, f] = spare[0, i, f], spare[1, i, f]
-        lanes.store(value, a[0, i], a[1, i])
-    for p in range(1, 3):
-        lanes.apply_real(whitener, vectors[p, k], spare)
-        lanes.inner(a, spare, along)
-        for i in range(len(whitener)):
-            for f in range(BANDS):
-                re = spare[0, i, f] - along[0, f] * a[0, i, f] + along[1, f] * a[1, i, f]
-                im = spare[1, i, f] - along[0, f] * a[1, i, f] - along[1, f] * a[0, i, f]
-                value[0, f], value[1, f] = scale[0, f] * re, scale[0, f] * im
-            lanes.store(value, vectors[p, k, 0, i], vectors[p, k, 1, i])
+    a = vectors[0, k]
+    for f in PACKS:
+        scale = _whiten(whitener, a, a, f)
+        for p in range(1, 3):
+            slope = vectors[p, k]
+            lanes.apply_real(whitener, slope, slope, f)
+            re, im = lanes.inner(a, slope, f)
+            for i in range(len(whitener)):
+                slope[0, i, f] = scale * (slope[0, i, f] - re * a[0, i, f] + im * a[1, i, f])
+                slope[1, i, f] = scale * (slope[1, i, f] - re * a[1, i, f] - im * a[0, i, f])
 
 
 @helper
@@ -101,22 +95,19 @@ def _share_out(
     second: Floats,
 ) -> None:
     """Fill in one slot of `points`, and write its second best vote."""
-    beliefs, overlap, best = scratch(MOST_PROBES), scratch(2), scratch(3)
-    for k in range(len(units)):
-        lanes.inner(units[k], z, overlap)
-        lanes.store(overlap, points[k, slot, 0], points[k, slot, 1])
-        for f in range(BANDS):
-            match = overlap[0, f] * overlap[0, f] + overlap[1, f] * overlap[1, f]
-            miss = f32(1 + MISMATCH) - match
-            beliefs[k, f] = belief = (power[k, f] + f32(LEAST_POWER)) / (miss * miss * miss)
-            best[2, f] += belief
-            best[1, f], best[0, f] = max(best[1, f], min(best[0, f], match)), max(best[0, f], match)
-    for f in range(BANDS):
-        second[f] = max(f32(0), (best[1, f] - chance[f]) / (f32(1) - chance[f]))
-        best[2, f] = f32(1) / best[2, f]
-    for k in range(len(units)):
-        for f in range(points.shape[3]):
-            points[k, slot, 2, f] = beliefs[k, f] * best[2, f]
+    for f in PACKS:
+        best = next_best = total = 0.0
+        for k in range(len(units)):
+            re, im = lanes.inner(units[k], z, f)
+            match = re * re + im * im
+            miss = 1 + MISMATCH - match
+            belief = (power[k, f] + LEAST_POWER) / (miss * miss * miss)
+            points[k, slot, 0, f], points[k, slot, 1, f], points[k, slot, 2, f] = re, im, belief
+            next_best, best = larger(next_best, smaller(best, match)), larger(best, match)
+            total += belief
+        second[f], scale = larger((next_best - chance[f]) / (1 - chance[f]), 0.0), 1 / total
+        for k in range(len(units)):
+            points[k, slot, 2, f] *= scale
 
 
 @helper
@@ -128,46 +119,57 @@ def _count(
     second: Floats,
     points: Floats,
     chance: Floats,
-    reach: float,
     counts: Floats,
-    steps: Floats,
+    sums: Floats,
 ) -> None:
-    """Count direction k's votes, and take a Gauss-Newton step on each pull's Σ ballot |aᴴz|²."""
-    n, sums, terms = white.shape[2], scratch(_N_SUMS), scratch(3)
-    around, up, ballots = scratch(2), scratch(2), scratch(N_PULLS)
-    for slot in range(len(white)):
-        lanes.inner(units[1, k], white[slot], around)
-        lanes.inner(units[2, k], white[slot], up)
-        for f in range(BANDS):
+    """Count direction k's votes. For each pull, `sums` gets the slopes of Σ ballot |aᴴz|² along
+    both tangents, and what scales its curvature.
+    """
+    n = white.shape[2]
+    for f in PACKS:
+        for way in range(N_COUNTS):
+            counts[way, f] = 0.0
+        for at in range(_N_SUMS):
+            sums[at, f] = 0.0
+        scale = 1 / (1 - chance[f])
+        for slot in range(len(white)):
             re, im, share = points[slot, 0, f], points[slot, 1, f], points[slot, 2, f]
+            around = up = 0.0
+            for i in range(n):
+                c, d = white[slot, 0, i, f], white[slot, 1, i, f]
+                c, d = re * c + im * d, re * d - im * c
+                around += units[1, k, 0, i, f] * c + units[1, k, 1, i, f] * d
+                up += units[2, k, 0, i, f] * c + units[2, k, 1, i, f] * d
             match, weight = re * re + im * im, weights[slot, f]
-            vote = max(f32(0), (match - chance[f]) / (f32(1) - chance[f]))
-            terms[0, f] = re * around[0, f] + im * around[1, f]
-            terms[1, f] = re * up[0, f] + im * up[1, f]
-            terms[2, f] = match - (f32(1) - match) / f32(n - 1)
-            ballots[OWN, f], ballots[ALL, f] = weight * vote * share, weight * vote
-            ballots[CLEAREST, f] = weight * weight * vote * vote * vote * share
-            sums[UNWEIGHTED, f] += share * vote
-            sums[MARGIN, f] += weight * max(f32(0), vote - second[slot, f])
-        for way in range(N_PULLS):
-            for f in range(BANDS):
-                sums[way, f] += ballots[way, f]
-                sums[N_COUNTS + 3 * way, f] += ballots[way, f] * terms[0, f]
-                sums[N_COUNTS + 3 * way + 1, f] += ballots[way, f] * terms[1, f]
-                sums[N_COUNTS + 3 * way + 2, f] += ballots[way, f] * terms[2, f]
+            vote, bend = (
+                larger((match - chance[f]) * scale, 0.0),
+                match - (1 - match) * (1 / (n - 1)),
+            )
+            counts[UNWEIGHTED, f] += share * vote
+            counts[MARGIN, f] += weight * larger(vote - second[slot, f], 0.0)
+            ballot = weight * vote
+            ballots = ballot * share, ballot * ballot * vote * share, ballot
+            for way in range(N_PULLS):
+                counts[way, f] += ballots[way]
+                sums[3 * way, f] += ballots[way] * around
+                sums[3 * way + 1, f] += ballots[way] * up
+                sums[3 * way + 2, f] += ballots[way] * bend
+
+
+@helper
+def _pull(units: Floats, k: int, sums: Floats, reach: float, counts: Floats, steps: Floats) -> None:
+    """Take a Gauss-Newton step on each pull, and note how each band departs from the own one."""
     lengths, information = scratch(3), scratch(3)
     for entry in range(3):
-        lanes.inner(units[1 + (entry > 0), k], units[1 + (entry > 1), k], up)
-        for f in range(BANDS):
-            lengths[entry, f] = up[0, f]
+        for f in PACKS:
+            lengths[entry, f] = lanes.inner(
+                units[1 + (entry > 0), k], units[1 + (entry > 1), k], f
+            )[0]
     for way in range(N_PULLS - 1, -1, -1):
-        at = N_COUNTS + 3 * way
-        for entry in range(3):
-            for f in range(len(chance)):
-                information[entry, f] = sums[at + 2, f] * lengths[entry, f]
-        scoring.advance(sums[at:], information, reach, steps[way])
-    for f in range(BANDS):
-        sums[N_COUNTS, f] -= information[0, f] * steps[OWN, 0] + information[1, f] * steps[OWN, 1]
-    for way in range(N_COUNTS + 1):
-        for f in range(len(chance)):
-            counts[way, f] = sums[way, f]
+        for f in PACKS:
+            for entry in range(3):
+                information[entry, f] = sums[3 * way + 2, f] * lengths[entry, f]
+        scoring.advance(sums[3 * way :], information, reach, steps[way])
+    for f in PACKS:
+        common = information[0, f] * steps[OWN, 0] + information[1, f] * steps[OWN, 1]
+        counts[N_COUNTS, f] = sums[3 * OWN, f] - common

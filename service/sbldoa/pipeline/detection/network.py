@@ -1,6 +1,7 @@
-"""The fitted scoring network: a probe's features and its history in, a verdict out.
+"""The fitted scoring network: the probes' features and histories in, a verdict on each out.
 
-It is a dense layer, a gated recurrent unit and another dense layer, the same for every probe.
+Every probe runs the same dense layer and gated recurrent unit. Each then sends the others a
+message, which fades with their distance, and a last dense layer hears those too.
 `python -m benchmarks.fitting` makes the weights, from simulated rooms.
 """
 
@@ -14,11 +15,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sbldoa.aliases import Floats, Indices
-from sbldoa.kernels.compiled import kernel
-from sbldoa.wideband.compiling import helper
-from sbldoa.wideband.lanes import f32
+from sbldoa.kernels.compiled import helper, kernel
+from sbldoa.wideband import lanes
+from sbldoa.wideband.lanes import BANDS, f32
+from sbldoa.wideband.packs import PACKS, larger, smaller
 
 WEIGHTS_FILE = Path(__file__).with_name("weights.npz")
+WIDTH, MEMORY, MESSAGE = 2 * BANDS, BANDS, BANDS  # Whole lanes, for `lanes.product`.
+RANGES = 0.25, 0.7, 4.0  # How far each third of a message carries, in the probes' distance.
 
 # A verdict's columns. The log-odds that a source there sounds in this block, that it has sounded
 # in the last 0.4 s, and that it is speech; the part of the deviation that averaging cannot remove;
@@ -29,99 +33,122 @@ HEARD, PRESENT, SPEECH, BIAS, DEVIATION, STEP, N_VERDICTS = 0, 1, 2, 3, 4, 6, 8
 STRETCH, BLEND, N_STEPS = 6, 7, 4
 N_OUTPUTS = BLEND + 2 * N_STEPS
 
+# A probe's row of activations: the last hidden layer, its features, the first hidden layer, its
+# memory and the messages. Each layer reads one stretch of it.
+_FEATURES, _THIRD = WIDTH, MESSAGE // len(RANGES)
+
 
 class Network(NamedTuple):
-    """Each layer is (inputs + 1, outputs), with its offsets in the last row.
+    """Each layer is (inputs + 1, outputs / BANDS, BANDS), with its offsets in the last row.
 
     Attributes:
         limits: The range (2, features) that the fit has seen. Features are held within it.
-        direct: From the features straight to the outputs.
+        last: It reads the features too. Its outputs are padded to a whole lane.
     """
 
     limits: Floats
     first: Floats
     from_input: Floats
     from_memory: Floats
+    message: Floats
     second: Floats
     last: Floats
-    direct: Floats
 
-    @property
-    def memory_size(self) -> int:
-        return len(self.from_memory) - 1
+    @classmethod
+    def of(cls, limits: Floats, *layers: Floats) -> Network:
+        """Take layers (inputs + 1, outputs)."""
+        split = (np.ascontiguousarray(w, f32).reshape(len(w), -1, BANDS) for w in layers)
+        return cls(np.ascontiguousarray(limits, f32), *split)
 
 
 @functools.cache
 def fitted(path: Path = WEIGHTS_FILE) -> Network:
     with np.load(path) as layers:
-        return Network(*(np.ascontiguousarray(layers[name], f32) for name in Network._fields))
+        return Network.of(*(layers[name] for name in Network._fields))
 
 
 @kernel
 def judge(
-    network: Network, features: Floats, steps: Floats, live: Indices, age: Indices, memory: Floats
+    network: Network,
+    features: Floats,
+    steps: Floats,
+    gaps: Floats,
+    live: Indices,
+    age: Indices,
+    memory: Floats,
 ) -> Floats:
     """Return the verdicts (K, N_VERDICTS), and update the rows `live` of `memory`, which a
     probe of `age` 0 starts afresh.
 
-    `steps` (K, N_STEPS, 4) are the proposed ones, as `scoring.advance` writes them.
+    `steps` (K, N_STEPS, 4) are the proposed ones, and `gaps` (K, K) the probes' distances.
     """
-    k_all, size, width = len(live), memory.shape[1], network.first.shape[1]
-    held, before = np.empty(features.shape, f32), np.empty((k_all, size), f32)
+    k_all, seen = len(live), _FEATURES + features.shape[1]
+    kept, heard = seen + WIDTH, seen + WIDTH + MEMORY
+    rows = np.zeros((k_all, heard + MESSAGE), f32)
+    fresh, old = np.empty((k_all, 3 * MEMORY), f32), np.empty((k_all, 3 * MEMORY), f32)
     for k in range(k_all):
+        held, before = rows[k, _FEATURES:], rows[k, kept:]
         for i in range(features.shape[1]):
-            held[k, i] = min(network.limits[1, i], max(network.limits[0, i], features[k, i]))
-        for i in range(size):
-            before[k, i] = memory[live[k], i] if age[live[k]] else 0
-    seen = _layer(network.first, held, 0.0)
-    fresh, old = (
-        _layer(network.from_input, seen, -np.inf),
-        _layer(network.from_memory, before, -np.inf),
-    )
-    both = np.empty((k_all, width + size), f32)
+            held[i] = min(network.limits[1, i], max(network.limits[0, i], features[k, i]))
+        for i in range(MEMORY * (age[live[k]] > 0)):
+            before[i] = memory[live[k], i]
+    _layer(network.first, rows, _FEATURES, rows, seen, 0.0)
+    _layer(network.from_input, rows, seen, fresh, 0, -np.inf)
+    _layer(network.from_memory, rows, kept, old, 0, -np.inf)
     for k in range(k_all):
-        for i in range(width):
-            both[k, i] = seen[k, i]
-        for i in range(size):
-            reset = _sigmoid(fresh[k, i] + old[k, i])
-            kept = _sigmoid(fresh[k, size + i] + old[k, size + i])
-            new = f32(2) * _sigmoid(
-                f32(2) * (fresh[k, 2 * size + i] + reset * old[k, 2 * size + i])
-            )
-            both[k, width + i] = (f32(1) - kept) * (new - f32(1)) + kept * before[k, i]
-        for i in range(size):
-            memory[live[k], i] = both[k, width + i]
-    outputs = _layer(network.last, _layer(network.second, both, 0.0), -np.inf)
-    direct, verdicts = _layer(network.direct, held, -np.inf), np.empty((k_all, N_VERDICTS))
+        _remember(fresh[k], old[k], rows[k, kept:], memory[live[k]])
+    _layer(network.message, rows, seen, fresh, 0, 0.0)
     for k in range(k_all):
-        for i in range(N_OUTPUTS):
-            outputs[k, i] = min(f32(30), max(f32(-30), outputs[k, i] + direct[k, i]))
-        for i in range(STEP):
-            verdicts[k, i] = outputs[k, i] if i < BIAS else math.exp(min(outputs[k, i], 0.0))
-        for axis in range(2):
-            total = blended = 0.0
-            for way in range(N_STEPS):
-                weight = math.exp(outputs[k, BLEND + axis * N_STEPS + way])
-                total, blended = total + weight, blended + weight * steps[k, way, axis]
-            verdicts[k, STEP + axis] = (1 + _sigmoid(outputs[k, STRETCH])) * blended / total
+        for j in range(k_all):
+            for third in range(len(RANGES) * (j != k)):
+                ratio = gaps[k, j] / RANGES[third]
+                fading, got = f32(1 / (1 + ratio * ratio * ratio * ratio)), rows[k, heard:]
+                for i in range(third * _THIRD, (third + 1) * _THIRD):
+                    got[i] += fading * fresh[j, i]
+    _layer(network.second, rows, seen, rows, 0, 0.0)
+    _layer(network.last, rows, 0, old, 0, -30.0)
+    verdicts = np.empty((k_all, N_VERDICTS))
+    for k in range(k_all):
+        _read(old[k], steps[k], verdicts[k])
     return verdicts
 
 
-@kernel
-def _layer(weights: Floats, inputs: Floats, least: float) -> Floats:
-    outputs: Floats = np.dot(inputs, weights[:-1])
-    for k in range(len(outputs)):
-        for i in range(outputs.shape[1]):
-            outputs[k, i] = max(f32(least), outputs[k, i] + weights[len(weights) - 1, i])
-    return outputs
+@helper
+def _layer(weights: Floats, inputs: Floats, start: int, out: Floats, at: int, least: float) -> None:
+    """Read each row of `inputs` from `start`, and write that of `out` from `at`."""
+    lanes.product(inputs, start, weights[:-1], out, at)
+    for k in range(len(out)):
+        for lane in range(weights.shape[1]):
+            own = out[k, at + lane * BANDS :]
+            for f in PACKS:
+                own[f] = larger(own[f] + weights[len(weights) - 1, lane, f], least)
 
 
 @helper
-def _sigmoid(x: np.float32) -> np.float32:
-    """By a continued fraction of tanh, good to 1e-4: unlike libm's, it vectorises."""
-    x = min(f32(4.97), max(f32(-4.97), x / f32(2)))
+def _remember(fresh: Floats, old: Floats, state: Floats, memory: Floats) -> None:
+    for f in PACKS:
+        reset, kept = _sigmoid(fresh[f] + old[f]), _sigmoid(fresh[MEMORY:][f] + old[MEMORY:][f])
+        new = 2 * _sigmoid(2 * (fresh[2 * MEMORY :][f] + reset * old[2 * MEMORY :][f])) - 1
+        state[f] = memory[f] = (1 - kept) * new + kept * state[f]
+
+
+@helper
+def _read(outputs: Floats, steps: Floats, verdict: Floats) -> None:
+    for i in range(STEP):
+        value = outputs[i] + 0.0
+        verdict[i] = min(value, 30.0) if i < BIAS else math.exp(min(value, 0.0))
+    for axis in range(2):
+        total = blended = 0.0
+        for way in range(N_STEPS):
+            weight = math.exp(min(outputs[BLEND + axis * N_STEPS + way] + 0.0, 30.0))
+            total, blended = total + weight, blended + weight * steps[way, axis]
+        verdict[STEP + axis] = (1 + 1 / (1 + math.exp(-outputs[STRETCH]))) * blended / total
+
+
+@helper
+def _sigmoid(x: lanes.Pack) -> lanes.Pack:
+    """By a continued fraction of tanh, good to 1e-4."""
+    x = smaller(larger(0.5 * x, -4.97), 4.97)
     y = x * x
-    above = x * (f32(135135) + y * (f32(17325) + y * (f32(378) + y)))
-    return f32(0.5) + f32(0.5) * above / (
-        f32(135135) + y * (f32(62370) + y * (f32(3150) + y * f32(28)))
-    )
+    above = x * (135135 + y * (17325 + y * (378 + y)))
+    return 0.5 + 0.5 * above / (135135 + y * (62370 + y * (3150 + y * 28)))

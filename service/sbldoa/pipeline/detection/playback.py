@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import fft
 
 from sbldoa import tuning
-from sbldoa.aliases import Complexes, Floats, Indices
+from sbldoa.aliases import Complexes, Flags, Floats, Indices
 from sbldoa.pipeline.plan import Plan
 from sbldoa.pipeline.seams import Spectra
 
@@ -28,11 +27,9 @@ class PlaybackCanceller:
 
     def cancel(self, spectra: Spectra) -> tuple[Spectra, Floats | None]:
         """Return the spectra without it, and how far each point (frames, bins) may be trusted."""
-        if not spectra.playback.any():
+        if not (len(spectra.playback) and spectra.playback.any()):
             self._past = self._echo = None
             return spectra, None
-        from scipy.ndimage import maximum_filter  # Slow to import, and seldom needed.
-
         played = self._regressors(spectra.playback)
         heard = spectra.values[:, :, self._bins].transpose(2, 1, 0) * np.float64(spectra.health.rms)
         # A frame counts by one over its power, so that a loud talker does not upset the filter.
@@ -54,22 +51,23 @@ class PlaybackCanceller:
         values[:, :, self._bins] = left = (heard - echo).transpose(2, 1, 0) / spectra.health.rms
         power[:, self._bins] = remaining = (np.abs(left) ** 2).sum(axis=0)
         removed = (np.abs(echo / spectra.health.rms) ** 2).sum(axis=2).T
-        trust[:, self._bins] = remaining > tuning.PLAYBACK_LEFT * maximum_filter(removed, 3)
+        trust[:, self._bins] = remaining > tuning.PLAYBACK_LEFT * _widened(_widened(removed).T).T
         return spectra._replace(values=values, power=power), trust
 
-    def is_own(self, vectors: Floats, order: Indices) -> list[bool]:
+    def is_own(self, vectors: Floats, order: Indices) -> Flags:
         """Tell which steering vectors (K, 2, N, BANDS) point where the echo comes from.
 
         What cancelling leaves of it still has that direction.
         """
         if self._echo is None:
-            return [False] * len(vectors)
+            return np.zeros(len(vectors), bool)
         echo = self._echo[:, :, order]
         beams = np.einsum("knf,ftn->kft", vectors[:, 0] - 1j * vectors[:, 1], echo)
         energy = len(order) * (np.abs(echo) ** 2).sum(axis=(1, 2)) + 1e-300
         match = ((np.abs(beams) ** 2).sum(axis=2) / energy).mean(axis=1)
         least = max(tuning.PLAYBACK_MATCH * match.max(), (1 + 2 / len(order)) / 3)
-        return [value > least for value in match.tolist()]
+        own: Flags = match > least
+        return own
 
     def _regressors(self, playback: Floats) -> Complexes:
         """Return (bins, frames, channels x taps)."""
@@ -77,7 +75,7 @@ class PlaybackCanceller:
         frames = slide(np.nan_to_num(playback, posinf=0, neginf=0), length, axis=1)[
             :, :: length // 2
         ]
-        new = fft.rfft(frames * self._window)[:, :, self._bins]
+        new = np.fft.rfft(frames * self._window)[:, :, self._bins]
         if self._past is None:
             self._past = np.zeros((len(new), tuning.PLAYBACK_FRAMES - 1, new.shape[2]), complex)
         joined = np.concatenate([self._past, new], axis=1)
@@ -85,3 +83,11 @@ class PlaybackCanceller:
         taps = slide(joined, tuning.PLAYBACK_FRAMES, axis=1).transpose(2, 1, 0, 3)
         regressors: Complexes = taps.reshape(*taps.shape[:2], -1)
         return regressors
+
+
+def _widened(values: Floats) -> Floats:
+    """Give each row the larger values of the rows beside it."""
+    result = values.copy()
+    np.maximum(result[1:], values[:-1], out=result[1:])
+    np.maximum(result[:-1], values[1:], out=result[:-1])
+    return result

@@ -15,10 +15,9 @@ from sbldoa import tuning
 from sbldoa.aliases import Floats, Indices, Vector
 from sbldoa.geometry.space import Chart
 from sbldoa.kernels.chart import dot, mix, row, step, tangents
-from sbldoa.kernels.compiled import kernel
+from sbldoa.kernels.compiled import helper, kernel
 from sbldoa.pipeline.detection import network
 from sbldoa.tuning import MOST_PROBES
-from sbldoa.wideband.compiling import helper
 from sbldoa.wideband.lanes import BANDS, f32
 
 
@@ -91,11 +90,11 @@ def _distance(chart: Chart, u: Vector, v: Vector) -> float:
 
 @kernel
 def admit(
-    probes: Probes, chart: Chart, peaks: Floats, mass: Floats, reach: float
+    probes: Probes, chart: Chart, peaks: Floats, mass: Floats, reach: float, room: int
 ) -> tuple[Indices, Floats, Floats, Floats, Floats]:
     """Hand each peak to the probe beside it, or give it the slot that is worth least.
 
-    Returns the fields of a `Roll`.
+    Only the first `room` slots take new probes. Returns the fields of a `Roll`.
     """
     handed, starts, worth = np.zeros(MOST_PROBES), probes.direction.copy(), probes.worth
     for p in range(len(mass)):
@@ -104,7 +103,7 @@ def admit(
             gap = _distance(chart, row(probes.direction, slot), u) if worth[slot] else least
             if gap < least:
                 nearest, least = slot, gap
-            if not handed[slot] and (cheapest < 0 or worth[slot] < worth[cheapest]):
+            if slot < room and not handed[slot] and (cheapest < 0 or worth[slot] < worth[cheapest]):
                 cheapest = slot
         if nearest < 0:
             nearest = cheapest
@@ -138,16 +137,16 @@ def admit(
 def correct(
     probes: Probes,
     chart: Chart,
-    live: Indices,
-    directions: Floats,
+    roll: Roll,
     verdicts: Floats,
     support: Floats,
     elapsed_s: float,
 ) -> None:
-    """Move `directions` (K, 3) to where this block puts them, and the probes towards those.
+    """Move the roll's directions to where this block puts them, and the probes towards those.
 
     Probes that have met become one, and those of no worth leave.
     """
+    live, directions = roll.live, roll.directions
     merit, moves, worth = np.empty(len(live)), np.empty(2), probes.worth
     for k in range(len(live)):
         slot, verdict = live[k], verdicts[k]
@@ -156,7 +155,7 @@ def correct(
         u, start = row(probes.direction, slot), row(directions, k)
         for axis in range(2):
             variance = probes.variance[slot, axis] + tuning.PROBE_WANDER**2 * elapsed_s
-            variance = min(variance if probes.age[slot] else 1.0, tuning.PROBE_SPREAD**2)
+            variance = min(variance if probes.age[slot] else 1.0, tuning.PROBE_SPACING**2)
             gain = heard * variance / (variance + verdict[network.DEVIATION + axis] ** 2)
             offset = dot(mix(1.0, start, -1.0, u), tangents(chart, u)[axis])
             moves[axis] = gain * (offset + verdict[network.STEP + axis])
@@ -166,7 +165,10 @@ def correct(
         if verdict[network.HEARD] > tuning.FAINTEST:
             u = step(chart, start, verdict[network.STEP], verdict[network.STEP + 1])
         _put(directions, k, u)
-        own = max(worth[slot] * math.exp(-elapsed_s / tuning.PROBE_MEMORY_S), present + support[k])
+        own = worth[slot] * math.exp(-elapsed_s / tuning.PROBE_MEMORY_S)
+        own = max(own, present + support[k] + roll.mass[k] / 2)
+        for f in range(BANDS):
+            probes.power[slot, f] = roll.power[k, f]
         worth[slot], merit[k] = own * (own > tuning.LEAST_WORTH), own + present
         probes.age[slot] += 1
     for k in range(len(live)):

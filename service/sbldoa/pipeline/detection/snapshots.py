@@ -20,12 +20,14 @@ class Points(NamedTuple):
     Attributes:
         snapshots: Unit vectors (slots, 2, microphones, BANDS), real and imaginary part.
         weights: (slots, BANDS), from 0 to about 1.
-        power: (slots, BANDS); times `unit` it sums to the mean square at one microphone.
+        magnitudes: The norms that the snapshots had (slots, BANDS).
+        power: Each band's (BANDS,); times `unit` it sums to the mean square at one microphone.
         frequency_hz: Each band's centre of weight (BANDS,), which puts a tone where it is.
     """
 
     snapshots: Floats
     weights: Floats
+    magnitudes: Floats
     power: Floats
     unit: float
     frequency_hz: Floats
@@ -53,9 +55,11 @@ class PointMaker:
         weights = _weigh(power, health.rms**2, self._state, int(block.padded))
         if trust is not None:
             weights *= trust
-        *arrays, bins = _gather(spectra, order, power, weights, *band, plan.bins_per_band)
+        *arrays, centres_hz = _gather(
+            spectra, order, power, weights, *band, plan.bins_per_band, plan.bin_hz
+        )
         unit = health.rms**2 / (0.75 * plan.hop**2 * len(power) * len(spectra))
-        return Points(arrays[0], arrays[1], arrays[2], unit, bins * f32(plan.bin_hz))
+        return Points(arrays[0], arrays[1], arrays[2], arrays[3], unit, centres_hz)
 
 
 @kernel
@@ -106,27 +110,31 @@ def _gather(
     first: int,
     last: int,
     width: int,
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """Lay the points out by slot and band. The last result is each band's centre, in bins."""
+    bin_hz: float,
+) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    """Lay the points out by slot and band. Returns the arrays of `Points`."""
     n_channels, n_frames, _ = spectra.shape
     snapshots = np.zeros((n_frames * width, 2, n_channels, BANDS), f32)
     slot_weights = np.zeros((n_frames * width, BANDS), f32)
-    slot_power = np.zeros((n_frames * width, BANDS), f32)
-    scale, moments = np.empty(BANDS, f32), np.zeros((2, BANDS), f32)
+    magnitudes = np.zeros((n_frames * width, BANDS), f32)
+    scale, moments = np.empty(BANDS, f32), np.zeros((3, BANDS), f32)
     for t in range(n_frames):
         for g in range(width):
             slot, used = t * width + g, (last - first - g) // width + 1
             for f in range(used):
                 b = np.uint64(first + f * width + g)
-                slot_weights[slot, f], slot_power[slot, f] = weights[t, b], power[t, b]
-                scale[f] = f32(1) / np.sqrt(power[t, b] + f32(1e-30))
-                moments[0, f] += weights[t, b]
-                moments[1, f] += weights[t, b] * f32(g)
+                slot_weights[slot, f], magnitudes[slot, f] = weights[t, b], power[t, b]
+            for f in range(len(scale)):
+                moments[0, f] += slot_weights[slot, f]
+                moments[1, f] += slot_weights[slot, f] * f32(g)
+                moments[2, f] += magnitudes[slot, f]
+                magnitudes[slot, f] = np.sqrt(magnitudes[slot, f])
+                scale[f] = f32(1) / (magnitudes[slot, f] + f32(1e-15))
             for i in range(n_channels):
                 for f in range(used):
                     value = spectra[order[i], t, np.uint64(first + f * width + g)]
                     snapshots[slot, 0, i, f] = value.real * scale[f]
                     snapshots[slot, 1, i, f] = value.imag * scale[f]
     for f in range(BANDS):
-        scale[f] = first + f * width + moments[1, f] / (moments[0, f] + f32(1e-20))
-    return snapshots, slot_weights, slot_power, scale
+        scale[f] = bin_hz * (first + f * width + moments[1, f] / (moments[0, f] + f32(1e-20)))
+    return snapshots, slot_weights, magnitudes, moments[2], scale

@@ -10,9 +10,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
 from sbldoa.aliases import Complexes, Floats, Indices
+from sbldoa.pipeline.front.lengths import fast_length
 
 _ONSET_RISE = 1.5  # Over the last frames, for a point to count as direct sound.
 _STEADY_WEIGHT = 0.02  # Of every other point, so that steady sources count too.
@@ -91,9 +92,7 @@ class WaveFitter:
     def __init__(self, bins: Indices, bin_hz: float, crossing_s: float) -> None:
         stride = int(bins[1] - bins[0])
         self.frequency_hz, self._places = bins * bin_hz, bins // stride
-        self._size = fft.next_fast_len(
-            math.ceil(2 * np.pi * self._places[-1] / _LAG_STEP_RAD), True
-        )
+        self._size = fast_length(math.ceil(2 * np.pi * self._places[-1] / _LAG_STEP_RAD))
         self._step_s = 1 / (self._size * stride * bin_hz)
         self._lags_s = fft.fftfreq(self._size) * self._size * self._step_s
         near = np.abs(self._lags_s) < 1.5 * crossing_s + _SLACK_PERIODS / self.frequency_hz[-1]

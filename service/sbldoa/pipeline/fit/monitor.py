@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from sbldoa.aliases import Complexes
 from sbldoa.geometry.directions import unit_vectors
 from sbldoa.pipeline.fit.readings import FRAMES, Reader, Reading, ambisonic_ratio
 from sbldoa.pipeline.fit.reverberation import Echoes, EchoSpan, can_tell_size
-from sbldoa.pipeline.fit.verdict import ambisonic_format, judge, model_error_of
+from sbldoa.pipeline.fit.verdict import FEWEST_READINGS, ambisonic_format, judge, model_error_of
 from sbldoa.pipeline.frames import Frame
 from sbldoa.pipeline.plan import Plan
 from sbldoa.pipeline.seams import Spectra
@@ -63,6 +64,8 @@ class FitMonitor:
         self._patience = _REST_BLOCKS[0]
         self._echoes: Echoes | None = None
         self._span: EchoSpan | None = None
+        self._reading: Iterator[bool] | None = None
+        self._echoes_tell = can_tell_size(reader)
 
     @property
     def _is_starting(self) -> bool:
@@ -71,19 +74,24 @@ class FitMonitor:
     def _take(self, spectra: Spectra, sources: list[Source]) -> None:
         reader, heard = self._reader, bool(sources)
         assert reader is not None
-        changed = heard and can_tell_size(reader) and self._take_echoes(reader, spectra, sources[0])
-        self._rest = 0 if heard and self._is_starting else self._rest - 1
-        if self._rest <= 0:
+        if heard and self._echoes_tell and self._take_echoes(reader, spectra, sources[0]):
+            self._judge(reader)
+        is_eager = heard and self._is_starting
+        self._rest = 0 if is_eager else self._rest - 1
+        if self._rest <= 0 and self._reading is None:
             self._held.append(
                 spectra.values[:, -FRAMES:] / spectra.scales[:, None, None].astype("f")
             )
             if sum(part.shape[1] for part in self._held) > FRAMES / 2:
                 self._tries += heard
-                changed |= self._read(reader, np.concatenate(self._held, axis=1), heard)
+                self._reading = self._read(reader, np.concatenate(self._held, axis=1), heard)
                 self._held = []
-        if changed:
-            self._warning = self._judged(reader)
-            self.model_error = model_error_of(reader, self._readings)
+        # A reading costs as much as four blocks, so after the start it takes one step in each.
+        while self._reading is not None:
+            if not next(self._reading, False):
+                self._reading = None
+            if not is_eager:
+                break
 
     def _take_echoes(self, reader: Reader, spectra: Spectra, source: Source) -> bool:
         """Return whether a new span is in."""
@@ -98,29 +106,35 @@ class FitMonitor:
             self._span = self._echoes.span()
         return count in _ECHO_BLOCKS
 
-    def _read(self, reader: Reader, spectra: Complexes, heard: bool) -> bool:
-        """Return whether anything was learnt."""
+    def _read(self, reader: Reader, spectra: Complexes, heard: bool) -> Iterator[bool]:
+        """Take a reading. It yields between its steps."""
         arrival = reader.arrival(spectra / (np.abs(spectra).max() or 1.0))
+        yield True
         reading, ratio = reader.read(arrival), ambisonic_ratio(arrival)
         self._rest = _REST_BLOCKS[0] // (1 if heard or self._tries else 4)
-        if reading is not None or ratio:
-            self._ratios.append(ratio)
-        if reading is None:
-            return bool(ratio)
-        self._readings.append(reading)
-        if not (heard and self._is_starting):  # A surprise is followed up at once.
-            alone = judge(reader, [reading] * _KEPT)
-            if alone.fits == (self._warning == MISFIT) and not self._span:
-                self._rest, self._patience = 2, _REST_BLOCKS[0]
-            else:  # The sound's own digits keep streams that start together from reading together.
-                self._patience = min(2 * self._patience, _REST_BLOCKS[1])
-                self._rest = self._patience - round(1e4 * reading.wave.match) % (
-                    self._patience // 2
-                )
-        return True
+        if reading is None and not ratio:
+            return
+        yield True
+        self._ratios.append(ratio)
+        if reading is not None:
+            self._readings.append(reading)
+            if not (heard and self._is_starting):
+                self._choose_rest(reader, reading)
+                yield True
+        self._judge(reader)
 
-    def _judged(self, reader: Reader) -> str | None:
+    def _choose_rest(self, reader: Reader, reading: Reading) -> None:
+        """A surprise is followed up at once."""
+        alone = judge(reader, [reading] * FEWEST_READINGS)
+        if alone.fits == (self._warning == MISFIT) and not self._span:
+            self._rest, self._patience = 2, _REST_BLOCKS[0]
+        else:  # The sound's own digits keep streams that start together from reading together.
+            self._patience = min(2 * self._patience, _REST_BLOCKS[1])
+            self._rest = self._patience - round(1e4 * reading.wave.match) % (self._patience // 2)
+
+    def _judge(self, reader: Reader) -> None:
         verdict = judge(reader, self._readings, self._span)
+        self.model_error = model_error_of(reader, self._readings)
+        self._warning = NEAR if verdict.near else None
         if ambisonic_format(self._ratios) not in (None, self._plan.array.body) or not verdict.fits:
-            return MISFIT
-        return NEAR if verdict.near else None
+            self._warning = MISFIT

@@ -24,6 +24,8 @@ class AudioFrontEnd:
     def __init__(self, plan: Plan) -> None:
         self._plan, self._model = plan, model_of(plan.array)
         self._columns = list(range(plan.array.n_sensors))
+        self._n_channels = -1
+        self._taken: slice | list[int] = self._columns
         self._gains = np.ones(plan.array.n_sensors)
         self._start(plan)
 
@@ -51,10 +53,16 @@ class AudioFrontEnd:
         self._stft.reset()
 
     def fill(self, samples: Floats) -> Spectra | None:
-        self._columns = columns_for(self._plan.array, samples.shape[1])
-        offered = [channel for channel in self._playback if channel < samples.shape[1]]
-        self._stft.fill(samples[:, self._columns + offered])
+        if samples.shape[1] != self._n_channels:
+            self._choose_columns(samples.shape[1])
+        self._stft.fill(samples[:, self._taken])
         return self._spectra() if self._stft.full else None
+
+    def _choose_columns(self, n_channels: int) -> None:
+        self._columns, self._n_channels = columns_for(self._plan.array, n_channels), n_channels
+        taken = self._columns + [channel for channel in self._playback if channel < n_channels]
+        run = slice(taken[0], taken[0] + len(taken))  # A slice spares the samples a copy.
+        self._taken = run if taken == list(range(n_channels))[run] else taken
 
     def blocks(self, chunks: Iterable[Floats]) -> Iterator[tuple[int, Spectra]]:
         """Take (samples, channels) pieces. Yields where each block ends, and the block."""
@@ -76,20 +84,19 @@ class AudioFrontEnd:
         health = examine(stft.samples[:n], stft.hop, end, self._columns, self._model.equal_levels)
         if health.copies:
             health = self._copies.settle(health, self._transformed(health)[0], self._columns)
-        values, scales = self._transformed(health)
+        values, scales, usable = self._transformed(health)
         n_bins = min(plan.last_bin + _GUARD_BINS, plan.hop + 1)
         rate = _EQUALISING * self._model.equal_levels
-        usable = np.array(health.usable, np.int64)
         power = _power(values, n_bins, plan.first_bin, plan.last_bin, usable, rate, self._gains)
         block = stft.samples[:, :end]
         return Spectra(values, scales, power, health, block[:n], block[n:], stft.padded)
 
-    def _transformed(self, health: Health) -> tuple[Complexes, Floats]:
+    def _transformed(self, health: Health) -> tuple[Complexes, Floats, Indices]:
         usable, scales = np.array(health.usable, np.int64), self._gains / (health.rms or 1.0)
         values = self._stft.transform(usable, health.offsets, scales)
         if self._undoing is not None:
             values *= self._undoing[usable]
-        return values, scales[usable]
+        return values, scales[usable], usable
 
 
 @kernel

@@ -11,7 +11,7 @@ from sbldoa.aliases import Floats
 from sbldoa.kernels.compiled import kernel
 
 SILENT_DB = -200.0
-_DEAD_DB = 35.0  # Below the median microphone.
+_DEAD = 10 ** (-35 / 20)  # Of the median microphone's RMS.
 _RANGE = 1e-100, 1e100
 _CORNER = 5e-4  # Rounding to 16 bits flattens a smooth crest too, but that is reached gently.
 _FAULTS = {
@@ -51,9 +51,12 @@ def examine(
     Without `equal_levels`, a channel may well be silent or equal another, as in ambisonics.
     """
     figures = _measure(samples, start, end)
-    _, rms, clipped, copied = figures.tolist()
+    _, rms, clipped, copied, tenths_db = figures.tolist()
+    levels, loudest = [value / 10 for value in tenths_db], max(rms)
+    if min(rms) > max(_DEAD * loudest, _RANGE[0]) and not (any(clipped) or any(copied)):
+        return Health(["ok"] * len(rms), levels, [], tuple(range(len(rms))), figures[0], loudest)
     live = sorted(value for value in rms if value > _RANGE[0])
-    least = live[len(live) // 2] * 10 ** (-_DEAD_DB / 20) if live else -0.5
+    least = live[len(live) // 2] * _DEAD if live else -0.5
     if not equal_levels:
         least, copied = (
             -0.5,
@@ -74,17 +77,16 @@ def examine(
     if "duplicate" in states and states.count("duplicate") == len(usable) - 1:
         usable = ()
         warnings.append("All channels are identical, so they hold no direction.")
-    levels = [round(20 * math.log10(max(v, 10 ** (SILENT_DB / 20))), 1) for v in rms]
     copies = tuple((int(copied[i]) - 1, i) for i in usable if copied[i])
     return Health(states, levels, warnings, usable, figures[0], live[-1] if live else 0.0, copies)
 
 
 @kernel
 def _measure(samples: Floats, start: int, end: int) -> Floats:
-    """Return rows of the mean, the RMS (-1 if not finite), a flag for clipping, and the
-    number from 1 of an earlier channel with the same samples.
+    """Return rows of the mean, the RMS (-1 if not finite), a flag for clipping, the
+    number from 1 of an earlier channel with the same samples, and the level in tenths of a dB.
     """
-    figures = np.zeros((4, len(samples)))
+    figures = np.zeros((5, len(samples)))
     for i in range(len(samples)):
         x = samples[i][start:end]
         first, total, squares = x[0], 0.0, 0.0
@@ -94,9 +96,10 @@ def _measure(samples: Floats, start: int, end: int) -> Floats:
             squares += (x[t] - first) ** 2
         variance = squares / len(x) - (total / len(x)) ** 2
         if not variance < _RANGE[1] ** 2:
-            figures[1, i] = -1.0
+            figures[1, i], figures[4, i] = -1.0, 10 * SILENT_DB
             continue
         figures[0, i], figures[1, i] = first + total / len(x), math.sqrt(max(variance, 0.0))
+        figures[4, i] = max(np.rint(200 * math.log10(figures[1, i])), 10 * SILENT_DB)
         for t in range(len(x) - 2):
             repeats += (x[t] == x[t + 1]) & (x[t] == x[t + 2]) & (abs(x[t]) > 0.01)
             at_full_scale += (abs(x[t]) > 0.9999) & (abs(x[t]) <= 1.0)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import fft
 
 from sbldoa.aliases import Complexes, Floats, Indices
 from sbldoa.kernels.compiled import kernel
@@ -18,7 +17,8 @@ class Stft:
 
     def __init__(self, n_channels: int, hop: int, frames_per_block: int) -> None:
         self.hop, self.block_length = hop, hop * frames_per_block
-        self._window = np.sin(np.pi * np.arange(2 * hop) / (2 * hop)) ** 2
+        # NumPy keeps to single precision only if it may divide by the length, so this undoes that.
+        self._window = 2 * hop * np.sin(np.pi * np.arange(2 * hop) / (2 * hop)) ** 2
         self.samples = np.zeros((n_channels, hop + self.block_length))
         self.filled, self._next_length = 0, self.block_length
         self.padded = True  # The block's first frame reaches back before the signal.
@@ -63,7 +63,7 @@ class Stft:
         frames = _windowed(
             self.samples, channels, offsets, gains, self._window, self.filled // self.hop
         )
-        spectra: Complexes = fft.rfft(frames, overwrite_x=True)
+        spectra: Complexes = np.fft.rfft(frames, norm="forward")
         return spectra
 
     def reset(self) -> None:

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sbldoa.aliases import Floats
 from sbldoa.geometry.array import Array, model_of, side_of, tells_apart
-from sbldoa.geometry.sectors import in_sector, sector
+from sbldoa.geometry.sectors import in_sector
 from sbldoa.pipeline.radio import occupancy
 from sbldoa.pipeline.radio.channels import Channel, is_image, occupied
 from sbldoa.pipeline.radio.estimates import Estimates
@@ -18,10 +17,7 @@ from sbldoa.pipeline.radio.plan import RadioPlan
 from sbldoa.pipeline.radio.transmitters import Transmitter, transmitters_in
 from sbldoa.pipeline.seams import Findings, Spectra
 from sbldoa.pipeline.settings import MAX_FRAME_SOURCES
-from sbldoa.pipeline.tracking.detection import Detection
-
-if TYPE_CHECKING:
-    from sbldoa.pipeline.tracking.tracker import Tracker
+from sbldoa.pipeline.tracking.detection import Detection, packed
 
 _SIDEBAND_HZ = 6000.0  # Lines this near are one signal; voice channels lie twice as far apart.
 # How far below the strongest signal a receiver's own products lie, and how far if it clips.
@@ -40,7 +36,7 @@ class RadioFinder:
     def configure(self, plan: RadioPlan) -> None:
         self._plan, self._usable, self._estimates = plan, (), None
 
-    def find(self, spectra: Spectra, tracker: Tracker) -> Findings:
+    def find(self, spectra: Spectra) -> Findings:
         plan, usable = self._plan, spectra.health.usable
         spectrum = np.zeros(len(plan.grid))
         if usable != self._usable:
@@ -48,7 +44,7 @@ class RadioFinder:
             self._estimates = None if array is None else Estimates(array, plan)
         if self._estimates is None:
             refusal = "The antennas that are left cannot give an unambiguous direction."
-            return Findings([], spectrum, [refusal] if usable else [], 0)
+            return Findings(packed([]), spectrum, [refusal] if usable else [], 0)
         self._estimates.next_block()
         cross = self._levelled(Cross.of(spectra.values), spectra.scales)
         channels = self._channels(cross, "clipping" in spectra.health.states)
@@ -71,7 +67,7 @@ class RadioFinder:
             if found and len(result.spectrum) == len(spectrum):
                 spectrum += result.spectrum / (result.spectrum.sum() or 1.0)
         transmitters.sort(key=lambda transmitter: -transmitter.source.power_db)
-        detections = [self._detection(one) for one in transmitters[:MAX_FRAME_SOURCES]]
+        detections = packed(map(self._detection, transmitters[:MAX_FRAME_SOURCES]))
         spectrum /= spectrum.sum() or 1.0
         return Findings(detections, spectrum, warnings, iterations)
 
@@ -102,13 +98,12 @@ class RadioFinder:
     def _detection(self, transmitter: Transmitter) -> Detection:
         plan, source = self._plan, transmitter.source
         centre_hz, width_hz = transmitter.band_hz(plan.frequencies_hz)
-        sectors = (sector("A sector", span) for span in plan.settings.ignore_sectors_deg)
-        return Detection(
+        return Detection.of(
             dataclasses.replace(source, frequency_hz=round(centre_hz, 0)),
             transmitter.direction.tolist(),
             _FURTHER if transmitter.rank else _SURE,
             bandwidth_hz=max(width_hz, 2 * _SIDEBAND_HZ, 4 * plan.bin_hz),
-            ignored=any(in_sector(source.azimuth_deg, *span) for span in sectors),
+            ignored=any(in_sector(source.azimuth_deg, *span) for span in plan.ignored_sectors),
             bias=float(transmitter.is_biased),
         )
 

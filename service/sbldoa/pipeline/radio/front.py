@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import fft
 
 from sbldoa.aliases import Complexes
 from sbldoa.geometry.array import columns_for, model_of
@@ -73,6 +72,8 @@ class IqFrontEnd:
             np.subtract(block[sensor].reshape(-1, hop), offsets[sensor], out=frames)
             parts = frames.view(np.float32)
             parts *= np.repeat(self._window * scale, 2)
+        from scipy import fft  # Slow to import, and sound does without it.
+
         values = fft.fft(values, overwrite_x=True)
         if self._undoing is not None:
             values *= self._undoing[usable]

@@ -1,241 +1,170 @@
-"""Tracks with stable ids: gated assignment, and how a track starts, ends and comes back.
-
-Time is passed in, never read from a clock.
-"""
+"""Tracks with stable ids, by one compiled step a block. Time is passed in, never read."""
 
 from __future__ import annotations
 
-import dataclasses
 import math
+from typing import NamedTuple
+
+import numpy as np
 
 from sbldoa import tuning
-from sbldoa.geometry.sectors import in_sector, sector
-from sbldoa.geometry.space import SearchSpace
+from sbldoa.aliases import Floats, Indices
+from sbldoa.geometry.space import Chart
+from sbldoa.kernels.chart import in_sectors
+from sbldoa.kernels.compiled import helper, kernel
+from sbldoa.kernels.records import Records
 from sbldoa.pipeline.frames import Track
 from sbldoa.pipeline.plan import StreamPlan
-from sbldoa.pipeline.tracking.detection import Detection
-from sbldoa.pipeline.tracking.motion import Motion, Sighting
-from sbldoa.pipeline.tracking.state import State
+from sbldoa.pipeline.tracking import assignment, course, identity, state
+from sbldoa.pipeline.tracking.detection import Detection, known, packed, unpacked
+from sbldoa.pipeline.tracking.state import CANDIDATE, ENDED, FREE, LIVE, STATE
+
+_MOST_TRACKS, _MOST_KNOWN = 12, 96  # In a frame, and with the candidates and the remembered.
+_HIDDEN = -1  # In place of an id: the sighting belongs to a source that is not to be reported.
+
+
+class _Terms(NamedTuple):
+    """What the plan asks for. Times are at the time scale of speech."""
+
+    chart: Chart
+    sectors: Floats
+    speech_only: bool
+    most: int
+    hold_s: float
+    remember_s: float
+    lag_s: float
 
 
 class Tracker:
-    """Sources that the settings hide are followed too, so that they disturb no other track.
+    """Sources that the settings hide are followed too, so that they disturb no other track."""
 
-    Attributes:
-        credited: Each of the last step's detections with the id of its track, or with 0.
-    """
+    def __init__(self, plan: StreamPlan, first_id: int) -> None:
+        self.next_id, self._time_s = first_id, 0.0
+        self._table = np.zeros(_MOST_KNOWN, STATE)
+        self._last: tuple[Records, Indices] = packed([]), np.empty(0, np.int64)
+        self.configure(plan)
 
-    def __init__(self, space: SearchSpace, first_id: int) -> None:
-        self._space, self.next_id = space, first_id
-        self._states: list[State] = []
-        self._ended: list[State] = []
-        self._time_s = 0.0
-        self.credited: list[tuple[int, Detection]] = []
+    def configure(self, plan: StreamPlan) -> None:
+        settings, self._time_scale = plan.settings, plan.time_scale
+        times_s = plan.hold_s, plan.scaled_s("remember_s"), plan.block_s / 2
+        self._terms = _Terms(
+            plan.space.chart,
+            plan.ignored_sectors,
+            bool(settings.speech_only),
+            settings.n_sources or _MOST_TRACKS,
+            *(time_s / plan.time_scale for time_s in times_s),
+        )
+
+    @property
+    def credited(self) -> list[tuple[int, Detection]]:
+        """The last step's detections that may be reported, each with its track's id or with 0."""
+        pairs = zip(self._last[1].tolist(), unpacked(self._last[0]), strict=True)
+        return [pair for pair in pairs if pair[0] != _HIDDEN]
 
     def clear(self) -> None:
-        self._states, self._ended = [], []
+        self._table["status"] = FREE
 
-    def step(self, time_s: float, detections: list[Detection], plan: StreamPlan) -> list[Track]:
-        """End, predict, assign, correct and start. Returns the tracks at `time_s`, oldest first."""
-        time_s /= plan.time_scale
+    def step(self, time_s: float, detections: Records) -> list[Track]:
+        """Returns the tracks at `time_s`, oldest first."""
+        time_s /= self._time_scale
         elapsed_s, self._time_s = time_s - self._time_s, time_s
-        self._end(plan)
-        self._predict(elapsed_s)
-        pairs = self._assign([Sighting(d) for d in detections if _counts(d)])
-        self._drop_doubles(elapsed_s)
-        self._confirm()
-        shown = self._shown(plan)
-        owners = {id(seen.detection): state for state, seen in pairs}
-        self.credited = []
-        for detection in detections:
-            owner = owners.get(id(detection))
-            if owner in shown:
-                self.credited.append((shown[owner].id, detection))
-            elif not detection.ignored and not (owner and owner.confirmed):
-                self.credited.append((0, detection))
-        return sorted(shown.values(), key=lambda track: track.id)
-
-    def _end(self, plan: StreamPlan) -> None:
-        hold_s, remember_s = plan.hold_s, plan.scaled_s("remember_s")
-        for state in list(self._states):
-            if state.confirmed and (self._time_s - state.heard_s) * plan.time_scale > hold_s:
-                self._retire(state)
-        oldest_s = self._time_s - (hold_s + remember_s) / plan.time_scale
-        self._ended = [s for s in self._ended[-tuning.MOST_REMEMBERED :] if s.heard_s > oldest_s]
-
-    def _retire(self, state: State) -> None:
-        self._states.remove(state)
-        if state.id:
-            self._ended.append(state)
-
-    def _predict(self, elapsed_s: float) -> None:
-        """Near each other, two sources bias each other's sightings, so their speeds are held."""
-        live = [s for s in self._states if s.confirmed and self._time_s - s.active_s < 1.0]
-        for state in self._states:
-            state.passing = state in live and any(
-                abs(state.motion.speed - other.motion.speed) > tuning.PASSING_RAD_S
-                and _gap(state.motion, other.motion) < 2 * tuning.CROSSING_RAD
-                and state.shares_channel(other)
-                for other in live
-            )
-        for state in self._states:
-            state.motion.predict(elapsed_s, 0.1 if state.passing else 1.0)
-            if state.heard_s < self._time_s - 1.5 * elapsed_s:
-                state.existence -= tuning.DOUBT_PER_S * elapsed_s
-
-    def _assign(self, sightings: list[Sighting]) -> list[tuple[State, Sighting]]:
-        """Correct the states, likeliest pairing first, and start one where no gate reaches."""
-        pairs = [(state, seen) for seen in sightings for state in self._crossing_at(seen)]
-        costs = [
-            (cost, row, column)
-            for row, state in enumerate(self._states)
-            for column, seen in enumerate(sightings)
-            if (cost := self._cost(state, seen)) is not None
-        ]
-        for _, row, column in sorted(costs):
-            state, seen = self._states[row], sightings[column]
-            if not any(state is taken or seen is used for taken, used in pairs):
-                pairs.append((state, seen))
-                if seen.detection.log_odds > tuning.FAINTEST:
-                    state.motion.correct(seen, state.passing * (tuning.CROSSING_RAD / 3) ** 2)
-        for seen in sightings:
-            if seen.detection.log_odds > -tuning.REPEATED and not any(
-                seen is used for _, used in pairs
-            ):
-                self._states.append(State(seen, self._time_s))
-                pairs.append((self._states[-1], seen))
-        for state, seen in pairs:
-            state.credit(seen, self._time_s)
-        return pairs
-
-    def _cost(self, state: State, seen: Sighting) -> float | None:
-        """Twice the negative log-likelihood of a pairing, or None outside the gate."""
-        east, north = state.motion.offset(seen)
-        variance = state.motion.east.variance + state.motion.east.scatter * seen.east_variance
-        least = tuning.WALKING_GATE_RAD if state.walks else tuning.GATE_RAD[0]
-        gate = min(max(3 * math.sqrt(variance), least), tuning.GATE_RAD[1])
-        upwards = north / tuning.ELEVATION_GATE_RAD
-        if math.hypot(east / gate, upwards) > 1 or not state.shares_channel(seen):
-            return None
-        variance = max(variance, (gate / 3) ** 2)
-        misfit = east**2 / variance + math.log(variance) + (3 * upwards) ** 2
-        # A sure sighting goes first, and to a source that is known to be sounding.
-        unlikely = (
-            (not state.confirmed) + (state.heard_s < self._time_s - tuning.ACTIVE_S) - state.walks
+        shown, owners, self.next_id = _step(
+            self._terms, self._table, detections, time_s, elapsed_s, self.next_id
         )
-        return misfit - min(seen.detection.log_odds, 4.0) + tuning.UNLIKELY * unlikely
-
-    def _crossing_at(self, seen: Sighting) -> list[State]:
-        """Where two tracks cross, one sighting stands for both. Each is then heard, and coasts."""
-        near = [s for s in self._states if s.passing and _gap(s.motion, seen) < tuning.CROSSING_RAD]
-        if len(near) != 2 or not near[0].shares_channel(seen):
-            return []
-        return near if _gap(near[0].motion, near[1].motion) < tuning.CROSSING_RAD else []
-
-    def _drop_doubles(self, elapsed_s: float) -> None:
-        """End candidates that have faded, and one of two tracks that stay together.
-
-        The one that stays is a walker rather than a place that it passes, and else the older.
-        """
-        kept: list[State] = []
-        ranked = sorted(
-            self._states, key=lambda s: (not s.confirmed, not s.walks, s.id or math.inf)
-        )
-        for state in ranked:
-            rivals = (other for other in kept if other.confirmed and other.shares_channel(state))
-            close = [o for o in rivals if _gap(o.motion, state.motion) < tuning.GATE_RAD[0]]
-            state.close_s = state.close_s + elapsed_s if close else 0.0
-            if not state.confirmed:
-                if state.existence > 0 and not close:
-                    kept.append(state)
-            elif state.close_s <= (tuning.TOGETHER_S if state.passing else tuning.ACTIVE_S):
-                kept.append(state)
-            elif close[0].walks and not state.walks and state.id:
-                self._ended.append(state)
-        self._states = kept
-
-    def _confirm(self) -> None:
-        """A candidate that is likely enough becomes a track, or carries on an earlier one."""
-        for state in [s for s in self._states if not s.confirmed and s.is_heard(self._time_s)]:
-            earlier = self._forerunner(state)
-            odds = state.existence + tuning.FAMILIAR * (earlier is not None)
-            if any(_in_wake(state, other) for other in self._states if other is not earlier):
-                odds -= tuning.WAKE
-            if odds >= tuning.CONFIRMED:
-                state.confirmed = True
-                if earlier is not None:
-                    state.id, state.motion.east.roaming = earlier.id, earlier.motion.east.roaming
-                    (self._states if earlier in self._states else self._ended).remove(earlier)
-
-    def _forerunner(self, state: State) -> State | None:
-        """Return the silent track whose source this is most likely to be, if any.
-
-        That is one from the same place, or one that was on the move and could have got here.
-        """
-        best, least = None, 1.0
-        silent = [
-            s
-            for s in self._states
-            if s.id and (s.heard_s if s.walks else s.active_s) < self._time_s
+        self._last = detections, owners
+        return [
+            Track(int(i), azimuth, known(up), std, bool(active), known(round(speech, 3)), known(hz))
+            for i, azimuth, up, std, active, speech, hz in sorted(shown.tolist())
         ]
-        for other in self._ended + silent:
-            reach = max(tuning.GATE_RAD[0], 2.5 * math.sqrt(state.motion.east.variance))
-            reach = min(reach, tuning.CROSSING_RAD)
-            walking = (
-                other.walks and (silence_s := self._time_s - other.heard_s) < tuning.TOGETHER_S
-            )
-            if walking:
-                reach = (
-                    tuning.GATE_RAD[1] + other.motion.east.roaming * tuning.PACE_RAD_S * silence_s
-                )
-            gap = _gap(other.motion, state.motion) / reach
-            if gap < 1 and walking:  # It outranks the places on its way.
-                gap -= 1
-            if gap < least and other.shares_channel(state):
-                best, least = other, gap
-        return best
-
-    def _shown(self, plan: StreamPlan) -> dict[State | None, Track]:
-        """Report what the settings let through. A track gets its id when it first shows."""
-        settings, lag_s = plan.settings, plan.block_s / plan.time_scale / 2
-        sectors = [sector("A sector", span) for span in settings.ignore_sectors_deg]
-        most = settings.n_sources or tuning.MOST_TRACKS
-        shown: dict[State | None, Track] = {}
-        # When there are too many, one that sounds keeps its place, and a held one gives way.
-        for state in sorted(
-            (state for state in self._states if state.confirmed),
-            key=lambda s: (
-                -min(s.active_s + tuning.ACTIVE_S, self._time_s),
-                not s.id,
-                -s.existence,
-            ),
-        ):
-            track = state.report(self._space, self._time_s, lag_s)
-            unwanted = settings.speech_only and (state.speech or 0) < 0.5
-            if unwanted or any(in_sector(track.azimuth_deg, *span) for span in sectors):
-                continue
-            if len(shown) == most:
-                self._retire(state)
-                continue
-            if not state.id:
-                state.id, self.next_id = self.next_id, self.next_id + 1
-                track = dataclasses.replace(track, id=state.id)
-            shown[state] = track
-        return shown
 
 
-def _in_wake(state: State, other: State) -> bool:
-    """A source that moves leaves sightings behind it, and outruns its own track at a turn."""
-    near = _gap(other.motion, state.motion) < tuning.GATE_RAD[1]
-    return (
-        near and other.confirmed and other.motion.east.roaming > 0.5 and other.shares_channel(state)
-    )
+@kernel
+def _step(
+    terms: _Terms, table: Records, seen: Records, time_s: float, elapsed_s: float, next_id: int
+) -> tuple[Floats, Indices, int]:
+    """End, predict, assign and start. Returns the tracks, each sighting's id, and the next id."""
+    used = 0
+    for row in range(len(table)):
+        silence_s = time_s - table[row].heard_s
+        if (table[row].status == LIVE) & (silence_s > terms.hold_s):
+            identity.retire(table[row])
+        if (table[row].status == ENDED) & (silence_s >= terms.hold_s + terms.remember_s):
+            table[row].status = FREE
+        used = used if table[row].status == FREE else row + 1
+    table = table[: used + len(seen)]
+    _predict(table, time_s, elapsed_s)
+    owners = assignment.assign(table, seen, time_s)
+    identity.drop_doubles(table, elapsed_s)
+    identity.confirm(table, time_s)
+    identity.untangle(table, time_s)
+    for row in range(len(table)):
+        if (table[row].status == LIVE) | (table[row].status == ENDED):
+            course.follow(table[row], time_s, elapsed_s)
+    shown, ids, next_id = _show(terms, table, time_s, next_id)
+    for column in range(len(seen)):
+        row, is_hidden = owners[column], seen[column].ignored > 0
+        owners[column] = ids[row] if row >= 0 else 0
+        if (owners[column] == 0) & is_hidden:
+            owners[column] = _HIDDEN
+    return shown, owners, next_id
 
 
-def _counts(detection: Detection) -> bool:
-    return detection.log_odds > tuning.FAINTEST or (detection.presence or 0) > 0
+@helper
+def _predict(table: Records, time_s: float, elapsed_s: float) -> None:
+    for row in range(len(table)):
+        one = table[row]
+        one.passing = 0
+        for other in range(len(table) * _has_sounded(table, row, time_s)):
+            is_other = abs(state.speed(one) - state.speed(table[other])) > tuning.PASSING_RAD_S
+            if is_other & _has_sounded(table, other, time_s):
+                one.passing |= state.gap(one, table[other]) < tuning.NEAR_RAD
+    for row in range(len(table)):
+        one = table[row]
+        if (one.status == CANDIDATE) | (one.status == LIVE):
+            state.predict(one, elapsed_s)
+            if one.heard_s < time_s - 1.5 * elapsed_s:
+                one.existence -= tuning.DOUBT_PER_S * elapsed_s
 
 
-def _gap(one: Motion, other: Motion | Sighting) -> float:
-    east, north = one.offset(other)
-    return math.hypot(east, tuning.FLATTENING * north)
+@helper
+def _has_sounded(table: Records, row: int, time_s: float) -> bool:
+    return bool((table[row].status == LIVE) & (time_s - table[row].active_s < 1.0))
+
+
+@kernel
+def _show(
+    terms: _Terms, table: Records, time_s: float, next_id: int
+) -> tuple[Floats, Indices, int]:
+    """Report what the settings let through. A track gets its id when it first shows.
+
+    Returns the tracks, each row's id (0 for none, or `_HIDDEN`), and the next id.
+    """
+    shown, ids, count = np.empty((terms.most + 1, 7)), np.zeros(len(table), np.int64), 0
+    for _ in range(len(table)):
+        row = _foremost(table, ids, time_s)
+        if row < 0:
+            break
+        one, out, ids[row] = table[row], shown[count], _HIDDEN
+        state.report(one, terms.chart, time_s, terms.lag_s, out[1:])
+        if in_sectors(out[1], terms.sectors) | (terms.speech_only & (not one.speech >= 0.5)):
+            continue
+        if count == terms.most:
+            identity.retire(one)
+            continue
+        if not one.id:
+            one.id, next_id = next_id, next_id + 1
+        out[0], ids[row], count = one.id, one.id, count + 1
+    return shown[:count], ids, next_id
+
+
+@helper
+def _foremost(table: Records, done: Indices, time_s: float) -> int:
+    """When there are too many, one that sounds keeps its place, and a held one gives way."""
+    best, most = -1, -math.inf
+    for row in range(len(table)):
+        one = table[row]
+        silence_s = max(time_s - one.active_s - tuning.ACTIVE_S, 0.0)
+        claim = 1e6 * (one.id > 0) + min(one.existence, 1e5) - 1e9 * silence_s
+        if (one.status == LIVE) & (done[row] == 0) & (claim > most):
+            best, most = row, claim
+    return best

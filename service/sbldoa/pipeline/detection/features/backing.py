@@ -7,18 +7,18 @@ import math
 import numpy as np
 
 from sbldoa.aliases import Floats, Indices
-from sbldoa.kernels.compiled import kernel
-from sbldoa.wideband.compiling import helper, scratch
-from sbldoa.wideband.lanes import BANDS
+from sbldoa.kernels.compiled import helper, kernel
+from sbldoa.wideband.compiling import scratch
+from sbldoa.wideband.lanes import f32
+from sbldoa.wideband.packs import PACKS, smaller
 from sbldoa.wideband.votes import ALL, CLEAREST, MARGIN, N_COUNTS, OWN, UNWEIGHTED
 
 REGION_EDGES = 0.12, 0.3, 0.6  # Shares of the band, about an octave apart for speech.
 _WHOLE = len(REGION_EDGES) + 1
 
-# What is summed over bands, after the ways of counting. The first four are a probe's own.
-_LEFT, _POWER, _GAIN, _APART, _WEIGHT, _SQUARES, _POINTS, _FITTED, _WHITE, _DIFFUSE, _ONE = range(
-    N_COUNTS, N_COUNTS + 11
-)
+# What is summed over bands, after the ways of counting. The first five are a probe's own.
+_LEFT, _POWER, _GAIN, _NEWS, _APART, _WEIGHT = range(N_COUNTS, N_COUNTS + 6)
+_SQUARES, _POINTS, _FITTED, _WHITE, _DIFFUSE, _ONE = range(_WEIGHT + 1, _WEIGHT + 7)
 _N_ROWS = _ONE + 1
 _BY_REGION = (
     (OWN, _WEIGHT),
@@ -27,23 +27,32 @@ _BY_REGION = (
     (_LEFT, _WEIGHT),
     (_POWER, _FITTED),
     (_GAIN, _ONE),
+    (_NEWS, _ONE),
     (_WEIGHT, _POINTS),
     (_WHITE, _FITTED),
     (_DIFFUSE, _FITTED),
 )
-_IN_ALL = (OWN, _WEIGHT), (CLEAREST, _SQUARES), (ALL, _WEIGHT), (MARGIN, _WEIGHT), (_GAIN, _ONE)
+_IN_ALL = (
+    (OWN, _WEIGHT),
+    (CLEAREST, _SQUARES),
+    (ALL, _WEIGHT),
+    (MARGIN, _WEIGHT),
+    (_NEWS, _ONE),
+    (_GAIN, _ONE),
+)
 # Each of the first columns is the logarithm of one sum over another, in one region.
 _RATIOS = np.array(
     [(*pair, region) for region in range(_WHOLE) for pair in _BY_REGION]
     + [(*pair, _WHOLE) for pair in _IN_ALL]
 )
 SIZE = len(_RATIOS) + 3
+LOG_VOTES = len(_RATIOS) - len(_IN_ALL)
 LOG_GAIN = len(_RATIOS) - 1  # Of what the log-likelihood would lose without the probe.
 
 
 @helper
 def log_share(part: float, whole: float) -> float:
-    return math.log(max(part, 0.0) / (whole + 1e-20) + 1e-3)
+    return math.log(f32(max(part, 0.0) / (whole + 1e-20) + 1e-3))
 
 
 @kernel
@@ -65,19 +74,26 @@ def write(
     """
     rows, sums, support = scratch(_N_ROWS), scratch(_N_ROWS), np.empty(len(counts))
     for slot in range(len(weights)):
-        for f in range(BANDS):
+        for f in PACKS:
             rows[_WEIGHT, f] += weights[slot, f]
             rows[_SQUARES, f] += weights[slot, f] * weights[slot, f]
-    for f in range(BANDS):
-        rows[_POINTS, f], rows[_FITTED, f] = len(weights) * (rows[_WEIGHT, f] > 0), bands[0, f]
+    for f in PACKS:
+        rows[_POINTS, f], rows[_FITTED, f] = (
+            len(weights) * smaller(1e30 * rows[_WEIGHT, f], 1.0),
+            bands[0, f],
+        )
         rows[_WHITE, f], rows[_DIFFUSE, f] = bands[0, f] * noise[0, f], bands[0, f] * noise[1, f]
     for k in range(len(counts)):
         for way in range(N_COUNTS):
-            for f in range(BANDS):
+            for f in PACKS:
                 rows[way, f] = counts[k, way, f]
-        for f in range(BANDS):
+        for f in PACKS:
             rows[_LEFT, f], rows[_APART, f] = against[k, 0, f], rows[_WEIGHT, f] * against[k, 2, f]
-            rows[_POWER, f], rows[_GAIN, f] = bands[0, f] * power[k, f], bands[1, f] * gains[k, f]
+            rows[_POWER, f], rows[_GAIN, f] = (
+                bands[0, f] * power[k, f],
+                bands[1, f] * gains[k, 0, f],
+            )
+            rows[_NEWS, f] = bands[1, f] * gains[k, 1, f]
         for row in range(_WEIGHT if k else _ONE):
             sums[row, _WHOLE] = 0
             for region in range(_WHOLE):
@@ -88,7 +104,7 @@ def write(
         for column in range(len(_RATIOS)):
             part, whole = sums[_RATIOS[column, 0], _RATIOS[column, 2]], _RATIOS[column, 1]
             if whole == _ONE:
-                out[k, column] = math.log(1 + part)
+                out[k, column] = math.log(f32(1) + part)
             else:
                 out[k, column] = log_share(part + 0.0, sums[whole, _RATIOS[column, 2]] + 0.0)
         weight = sums[_WEIGHT, _WHOLE] + 1e-20

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
-from sbldoa.aliases import Floats, Indices
+from sbldoa.aliases import Complexes, Floats, Indices
 from sbldoa.geometry.space import LINE, PLANE
+from sbldoa.kernels.compiled import kernel
 from sbldoa.pipeline.detection.features import backing, echo, place, sound
 from sbldoa.pipeline.detection.probes import Roll
 from sbldoa.pipeline.detection.snapshots import Points
@@ -23,25 +24,49 @@ _SETTING = sound.START + sound.SIZE  # The last columns describe the array and t
 N_FEATURES = _SETTING + 11
 
 
+class Description(NamedTuple):
+    """Of K probes in one block.
+
+    Attributes:
+        features: (K, N_FEATURES).
+        steps: The proposed ones (K, N_STEPS, 4), as `scoring.advance` writes them.
+        support, power: Each one's share of all weights, and its mean square at a microphone (K,).
+        diffuse: The share of the sound that SBL puts in the diffuse field.
+    """
+
+    features: Floats
+    steps: Floats
+    support: Floats
+    power: Floats
+    diffuse: float
+
+
+class _Ledger(NamedTuple):
+    """Constants, then the running sums that the features' own files explain, by slot."""
+
+    setting: Floats
+    n_bins: int
+    n_lags: int
+    starts: Indices
+    chance: Floats
+    axis: Floats
+    cross: Floats
+    sizes: Floats
+    usual: Floats
+    dissent: Floats
+    ripples: Floats
+    levels: Floats
+
+
 class Describer:
     """For one band and one set of microphones."""
 
     def __init__(self, plan: Plan, voters: Electorate) -> None:
-        self._width, self._chance = plan.bins_per_band, voters.chance
-        self._n_bins = plan.last_bin - plan.first_bin + 1
-        shares = np.arange(BANDS) * self._width / self._n_bins
-        self._starts = np.r_[0, np.searchsorted(shares, backing.REGION_EDGES, "right"), BANDS]
-        self._n_lags = max(2 * sound.FINE_BINS, 1 << (BANDS * self._width - 1).bit_length())
-        self._zones = sound.lag_zones(self._n_lags)
-        self._axis = np.array(plan.space.axes[0 if plan.space.kind == LINE else 2])
-        self._cross = np.zeros((MOST_PROBES, MOST_PROBES, self._width, 2, BANDS), f32)
-        self._sizes, self._usual = np.zeros((MOST_PROBES, MOST_PROBES)), np.zeros(MOST_PROBES)
-        self._dissent = np.zeros((MOST_PROBES, BANDS))
-        self._ripples = np.zeros((MOST_PROBES, sound.FINE_BINS))
-        self._levels = np.zeros((MOST_PROBES, 2))
+        width, n_bins = plan.bins_per_band, plan.last_bin - plan.first_bin + 1
+        shares = np.arange(BANDS) * width / n_bins
+        n_lags = max(2 * sound.FINE_BINS, 1 << (BANDS * width - 1).bit_length())
         sharpness = plan.model.sharpness(plan.model.speed / plan.band_hz[1])
-        self._blank = np.zeros((MOST_PROBES, N_FEATURES), f32)
-        self._blank[:, _SETTING + 1 :] = (
+        setting = (
             2 / len(voters.order),
             math.log(len(voters.order)),
             plan.space.kind == LINE,
@@ -49,9 +74,24 @@ class Describer:
             plan.model.is_free_air,
             math.log(sharpness[0]),
             sharpness[plan.space.kind - 1] / sharpness[0],
-            math.log(self._n_bins),
+            math.log(n_bins),
             math.log(plan.band_hz[0] / plan.band_hz[1]),
-            voters.chance[: math.ceil(self._n_bins / self._width)].mean(),
+            voters.chance[: math.ceil(n_bins / width)].mean(),
+        )
+        self._zones = sound.lag_zones(n_lags)
+        self._ledger = _Ledger(
+            np.array(setting),
+            n_bins,
+            n_lags,
+            np.r_[0, np.searchsorted(shares, backing.REGION_EDGES, "right"), BANDS],
+            voters.chance,
+            np.array(plan.space.axes[0 if plan.space.kind == LINE else 2]),
+            np.zeros((MOST_PROBES, MOST_PROBES, width, 2, BANDS), f32),
+            np.zeros((MOST_PROBES, MOST_PROBES)),
+            np.zeros(MOST_PROBES),
+            np.zeros((MOST_PROBES, BANDS)),
+            np.zeros((MOST_PROBES, sound.FINE_BINS)),
+            np.zeros((MOST_PROBES, 2)),
         )
 
     def describe(
@@ -65,45 +105,75 @@ class Describer:
         counts: Floats,
         gains: Floats,
         steps: Floats,
-    ) -> tuple[Floats, Floats]:
-        """Return the features (K, N_FEATURES), and each probe's share of all weights (K,).
-
-        `units`, `points` and `counts` are as `votes.poll` leaves them, and `gains` are SBL's.
-        """
-        live, k_all = roll.live, len(roll.live)
-        features = self._blank[:k_all].copy()
-        features[:, _SETTING] = math.log(len(block.weights) // self._width)
-        rivals = _rivals(counts[:, OWN].sum(axis=1).tolist())
-        series = np.zeros((2 * k_all, self._n_lags, 2), f32)
-        echoes = self._chance, self._cross, self._sizes, series
-        against = echo.against_rivals(age, live, rivals, units, points, block.weights, *echoes)
-        fit = roll.mass, roll.power, gains
-        support = backing.write(
-            self._starts,
-            block.weights,
-            outcome.bands,
-            outcome.noise,
-            counts,
-            against,
-            *fit,
-            features,
+    ) -> Description:
+        """`units`, `points` and `counts` are as `votes.poll` leaves them, and `gains` are SBL's."""
+        fit = outcome.bands, outcome.noise, gains
+        features, series, support, power = _write(
+            self._ledger, age, roll, block, units, points, counts, steps, *fit
         )
-        geometry = self._axis, roll.directions, roll.gaps, steps
-        place.write(
-            age, live, rivals, *geometry, support, counts, self._dissent, self._usual, features
-        )
-        spectra = points, np.sqrt(block.power), self._width, self._n_bins, block.unit
-        sound.write_spectra(
-            age, live, *spectra, self._ripples, self._levels, series[k_all:], features
-        )
-        lags = fft.ifft(series.view(np.complex64)[..., 0], norm="forward", overwrite_x=True)
-        sound.write_lags(np.abs(lags), self._zones, features)
-        return features, support
+        sound.write_lags(np.fft.ifft(series), self._zones, features)
+        return Description(features, steps, support, power, outcome.diffuse)
 
 
-def _rivals(votes: list[float]) -> Indices:
+@kernel
+def _write(
+    own: _Ledger,
+    age: Indices,
+    roll: Roll,
+    block: Points,
+    units: Floats,
+    points: Floats,
+    counts: Floats,
+    steps: Floats,
+    bands: Floats,
+    noise: Floats,
+    gains: Floats,
+) -> tuple[Floats, Complexes, Floats, Floats]:
+    """Return all features but those of the lags, the series for these, the support and powers."""
+    live, k_all, width, weights = roll.live, len(roll.live), own.cross.shape[2], block.weights
+    features, power = np.empty((k_all, N_FEATURES), f32), np.zeros(k_all)
+    series, votes = np.zeros((2 * k_all, own.n_lags), np.complex64), np.zeros(k_all)
+    for k in range(k_all):
+        features[k, _SETTING] = math.log(len(weights) // width)
+        for column in range(len(own.setting)):
+            features[k, _SETTING + 1 + column] = own.setting[column]
+        for f in range(BANDS):
+            votes[k] += counts[k, OWN, f]
+            power[k] += block.unit * roll.power[k, f] * block.power[f]
+    rivals = _rivals(votes)
+    against = echo.against_rivals(
+        age, live, rivals, units, points, weights, own.chance, own.cross, own.sizes, series
+    )
+    support = backing.write(
+        own.starts, weights, bands, noise, counts, against, roll.mass, roll.power, gains, features
+    )
+    place.write(
+        age, roll, rivals, own.axis, steps, support, counts, own.dissent, own.usual, features
+    )
+    sound.write_spectra(
+        age,
+        live,
+        rivals,
+        points,
+        block,
+        width,
+        own.n_bins,
+        own.ripples,
+        own.levels,
+        series,
+        features,
+    )
+    return features, series, support, power
+
+
+@kernel
+def _rivals(votes: Floats) -> Indices:
     """Each probe's rival is the other one with the most votes; a lone probe is its own."""
-    ranked = sorted(range(len(votes)), key=votes.__getitem__, reverse=True)
-    rivals = [ranked[0]] * len(votes)
-    rivals[ranked[0]] = ranked[min(1, len(votes) - 1)]
-    return np.array(rivals)
+    rivals = np.empty(len(votes), np.int64)
+    for k in range(len(votes)):
+        best = k
+        for j in range(len(votes)):
+            if j != k and (best == k or votes[j] > votes[best]):
+                best = j
+        rivals[k] = best
+    return rivals

@@ -7,9 +7,10 @@ import math
 import numpy as np
 
 from sbldoa.aliases import Floats, Indices
-from sbldoa.kernels.compiled import kernel
+from sbldoa.kernels.compiled import helper
 from sbldoa.pipeline.detection.features import backing
 from sbldoa.pipeline.detection.features.backing import log_share
+from sbldoa.pipeline.detection.probes import Roll
 from sbldoa.tuning import CUE_MEMORY
 from sbldoa.wideband.lanes import BANDS
 from sbldoa.wideband.votes import N_COUNTS, OWN
@@ -18,14 +19,12 @@ START, SIZE = backing.SIZE, 28
 PERSISTENCE = START + 15  # How alike the bands pull in this block and before, from -1 to 1.
 
 
-@kernel
+@helper
 def write(
     age: Indices,
-    live: Indices,
+    roll: Roll,
     rivals: Indices,
     axis: Floats,
-    directions: Floats,
-    gaps: Floats,
     steps: Floats,
     support: Floats,
     counts: Floats,
@@ -35,8 +34,9 @@ def write(
 ) -> None:
     """`dissent` (S, BANDS) and `usual` (S,) are running sums by slot: pulls, and support.
 
-    `gaps` (K, K) are the distances between the probes, and `axis` is a line's or a plane's own.
+    `axis` is a line's or a plane's own.
     """
+    live, directions, gaps = roll.live, roll.directions, roll.gaps
     for k in range(len(live)):
         kept = CUE_MEMORY * (age[live[k]] > 0)
         usual[live[k]] = kept * usual[live[k]] + (1 - CUE_MEMORY) * support[k]

@@ -6,14 +6,16 @@ import math
 
 import numpy as np
 
-from sbldoa.aliases import Floats, Indices
-from sbldoa.kernels.compiled import kernel
+from sbldoa.aliases import Complexes, Floats, Indices
+from sbldoa.kernels.compiled import helper, kernel
 from sbldoa.pipeline.detection.features import place
 from sbldoa.pipeline.detection.features.backing import log_share
+from sbldoa.pipeline.detection.snapshots import Points
 from sbldoa.wideband.compiling import scratch
 from sbldoa.wideband.lanes import BANDS, f32
+from sbldoa.wideband.packs import PACKS, summed
 
-START, SIZE = place.START + place.SIZE, 21
+START, SIZE = place.START + place.SIZE, 24
 FINE_BINS = 64  # The lowest ones, in which a voice's harmonics stand apart.
 
 
@@ -21,36 +23,49 @@ FINE_BINS = 64  # The lowest ones, in which a voice's harmonics stand apart.
 def write_spectra(
     age: Indices,
     live: Indices,
+    rivals: Indices,
     points: Floats,
-    magnitudes: Floats,
+    block: Points,
     width: int,
     n_bins: int,
-    unit: float,
     ripples: Floats,
     levels: Floats,
-    series: Floats,
+    series: Complexes,
     features: Floats,
 ) -> None:
-    """Describe each probe's share of the `magnitudes` (slots, BANDS).
+    """Describe each probe's share of the block's magnitudes.
 
     By slot, `ripples` (S, FINE_BINS) keeps the last spectrum over its smoothed self, and `levels`
-    (S, 2) the last and the fading highest log-level. The ripples also go to `series` (K, bins, 2).
+    (S, 2) the last and the fading highest log-level. The ripples also go to the last K `series`.
     """
+    magnitudes, unit = block.magnitudes, block.unit
     n_frames, everyone = len(magnitudes) // width, 1e-20
-    by_bin, by_frame = np.empty(BANDS * width), np.empty(n_frames)
+    by_bin, by_frame = np.empty(BANDS * width), np.empty((n_frames, BANDS), f32)
+    by_band = scratch(1)[0]
     for k in range(len(live)):
         slot, out, known = live[k], features[k, START:], age[live[k]] > 0
+        onsets = lasting = 0.0
+        for t in range(n_frames):
+            for f in PACKS:
+                by_frame[t, f] = 0.0
         for g in range(width):
-            summed = scratch(1)
-            for t in range(n_frames):
-                part, at = f32(0), t * width + g
-                for f in range(BANDS):
-                    own = points[k, at, 2, f] * points[k, at, 2, f] * magnitudes[at, f]
-                    summed[0, f] += own
-                    part += own
-                by_frame[t] = by_frame[t] + part if g else part
-            for f in range(BANDS):
-                by_bin[f * width + g] = summed[0, f]
+            for f in PACKS:
+                own = won = 0.0
+                for t in range(n_frames):
+                    at = t * width + g
+                    share = points[k, at, 2, f] * points[k, at, 2, f]
+                    own, lasting = own + share * magnitudes[at, f], lasting + won * share
+                    by_frame[t, f] += share * magnitudes[at, f]
+                    won = block.weights[at, f] * share
+                    onsets += won
+                by_band[f] = own
+            for band in range(BANDS):
+                by_bin[band * width + g] = by_band[band]
+        # A source keeps the bin that it has won in an onset; chance does not.
+        out[21], out[22] = (
+            log_share(summed(lasting) + 0.0, summed(onsets) + 0.0),
+            math.log(summed(onsets) + 0.1),
+        )
 
         product, squares, before = 0.0, 1e-9, 1e-9
         for b in range(3, min(FINE_BINS, len(by_bin) - 3)):
@@ -63,12 +78,14 @@ def write_spectra(
                 squares + now * now,
                 before + last * last,
             )
-            series[k, b, 0] = ripples[slot, b] = now
+            series[len(live) + k, b] = ripples[slot, b] = now
         out[8], out[9] = math.log(0.1 + squares), product / math.sqrt(squares * before)
 
         total, highest, lowest, late = 1e-20, 0.0, math.inf, 0.0
         for t in range(n_frames):
-            value = by_frame[t]
+            value = 0.0
+            for f in PACKS:
+                value += summed(by_frame[t, f])
             total, highest, lowest = total + value, max(highest, value), min(lowest, value)
             late += value * (t + 0.5) / n_frames
         out[10], out[11] = highest * n_frames / total, log_share(lowest * n_frames, total)
@@ -84,6 +101,13 @@ def write_spectra(
         levels[slot, 0], levels[slot, 1] = level, max(level, top - 0.05)
     for k in range(len(live)):
         features[k, START + 20] = log_share(features[k, START + 20] / everyone, 1.0)
+        # An echo has its rival's harmonics, and another voice has its own.
+        product, squares, theirs = 0.0, 1e-9, 1e-9
+        for b in range(FINE_BINS):
+            mine, other = ripples[live[k], b], ripples[live[rivals[k]], b]
+            product, squares = product + mine * other, squares + mine * mine
+            theirs += other * other
+        features[k, START + 23] = product / math.sqrt(squares * theirs)
 
 
 def lag_zones(n_lags: int) -> Indices:
@@ -97,18 +121,25 @@ def lag_zones(n_lags: int) -> Indices:
 
 
 @kernel
-def write_lags(lags: Floats, zones: Indices, features: Floats) -> None:
-    """`lags` (2 K, lags) has the sizes of the transformed cross-spectra, then of the ripples."""
+def write_lags(lags: Complexes, zones: Indices, features: Floats) -> None:
+    """`lags` (2 K, lags) has the transformed cross-spectra, then of the ripples."""
     k_all, n_lags = len(features), lags.shape[1]
     for k in range(k_all):
         squares, out, pitch = f32(0), features[k, START:], f32(0)
         for zone in range(3):
             follows = leads = f32(0)
             for lag in range(zones[zone], zones[zone + 1]):
-                later, earlier = lags[k, lag], lags[k, n_lags - lag]
+                later, earlier = _squared(lags[k, lag]), _squared(lags[k, n_lags - lag])
                 follows, leads = max(follows, later), max(leads, earlier)
-                squares += later * later + earlier * earlier
-            out[zone], out[3 + zone] = math.log(follows + 0.01), math.log(leads + 0.01)
+                squares += later + earlier
+            out[zone] = math.log(n_lags * math.sqrt(follows) + 0.01)
+            out[3 + zone] = math.log(n_lags * math.sqrt(leads) + 0.01)
         for lag in range(zones[4], zones[5]):
-            pitch = max(pitch, lags[k_all + k, lag])
-        out[6], out[7] = math.log(math.sqrt(squares / n_lags) + 0.01), math.log(1 + pitch)
+            pitch = max(pitch, _squared(lags[k_all + k, lag]))
+        out[6] = math.log(math.sqrt(squares * n_lags) + 0.01)
+        out[7] = math.log(1 + n_lags * math.sqrt(pitch))
+
+
+@helper
+def _squared(value: np.complex64) -> np.float32:
+    return value.real * value.real + value.imag * value.imag

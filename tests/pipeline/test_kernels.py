@@ -1,0 +1,88 @@
+"""The compiled building blocks of the audio path, against NumPy and SciPy."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy import fft, special
+
+from sbldoa.kernels.compiled import kernel
+from sbldoa.pipeline.detection import network
+from sbldoa.pipeline.front.lengths import fast_length
+from sbldoa.wideband import lanes
+from sbldoa.wideband.packs import BANDS, PACKS, floor, larger, root, smaller, summed
+
+
+def test_fast_lengths_are_scipys():
+    lengths = [*range(1, 1200), 4_000_001]
+    assert [fast_length(n) for n in lengths] == [fft.next_fast_len(n, real=True) for n in lengths]
+
+
+@kernel
+def formula(x, out):
+    total = 0.0
+    for f in PACKS:
+        for i in range(len(x)):
+            total += x[i, f]
+        out[f] = -root(larger(x[0, f], 0.25)) / (2 - smaller(x[1, f], 1)) + floor(3 * x[2, f])
+    return summed(total)
+
+
+def test_packs_compute_what_numpy_does():
+    x, out = np.random.default_rng(0).normal(size=(3, BANDS)).astype("f"), np.empty(BANDS, "f")
+    assert formula(x, out) == pytest.approx(x.sum(), abs=1e-4)
+    expected = -np.sqrt(x[0].clip(0.25)) / (2 - x[1].clip(None, 1)) + np.floor(3 * x[2])
+    assert out == pytest.approx(expected, abs=1e-5)
+
+
+def test_each_band_is_inverted():
+    root = np.random.default_rng(0).normal(size=(BANDS, 5, 18)).view(complex)
+    matrices = root @ root.conj().mT
+    split = np.ascontiguousarray(np.stack([matrices.real, matrices.imag]).transpose(0, 2, 3, 1), "f")
+    lanes.invert(split, np.empty((2, 5, BANDS), "f"))
+    found = (split[0] + 1j * split[1]).transpose(2, 0, 1)
+    assert found == pytest.approx(np.linalg.inv(matrices), abs=1e-5)
+
+
+def test_the_network_is_what_its_docstring_says():
+    rng, fitted, count = np.random.default_rng(0), network.fitted(), 5
+    features = rng.uniform(*fitted.limits, (count, fitted.limits.shape[1])).astype("f")
+    steps, gaps = rng.normal(size=(count, network.N_STEPS, 4)), rng.uniform(0, 1, (count, count))
+    memory = rng.uniform(-1, 1, (count, network.MEMORY)).astype("f")
+
+    def layer(weights, *inputs):
+        return np.c_[*inputs, np.ones(count)] @ weights.reshape(len(weights), -1)
+
+    seen = layer(fitted.first, features).clip(0)
+    fresh = np.split(layer(fitted.from_input, seen), 3, axis=1)
+    old = np.split(layer(fitted.from_memory, memory), 3, axis=1)
+    reset, kept = special.expit(fresh[0] + old[0]), special.expit(fresh[1] + old[1])
+    state = (1 - kept) * np.tanh(fresh[2] + reset * old[2]) + kept * memory
+    sent = np.split(layer(fitted.message, seen, state).clip(0), 3, axis=1)
+    fading = [(1 - np.eye(count)) / (1 + (gaps / reach) ** 4) for reach in network.RANGES]
+    hidden = layer(fitted.second, seen, state, *map(np.matmul, fading, sent)).clip(0)
+    expected = layer(fitted.last, hidden, features)[:, : network.BIAS].clip(-30, 30)
+
+    live, age = np.arange(count), np.ones(count, np.int64)
+    verdicts = network.judge(fitted, features, steps, gaps, live, age, memory)
+    assert verdicts[:, : network.BIAS] == pytest.approx(expected, abs=0.02)
+    assert memory == pytest.approx(state, abs=1e-3)
+
+
+def test_the_rehearsal_compiles_the_very_kernels_that_a_stream_uses():
+    script = """
+import gc, sbldoa
+from sbldoa.kernels.compiled import _Outer
+from sbldoa.pipeline import rehearsal
+from tests.support.audio import RATE, RING, scene
+
+def versions():
+    return sum(len(k.overloads) for k in gc.get_objects() if isinstance(k, _Outer))
+
+rehearsal._first_half(), rehearsal._second_half()
+before = versions()
+assert sbldoa.Localizer(RING, RATE).process(scene())[-1].tracks
+assert versions() == before > 10
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
