@@ -63,7 +63,6 @@ DOUBT_PER_S = 6.0  # What a second without a sighting takes off them.
 ACTIVE_S = 0.3  # A track stays active this long after it was heard, which bridges syllables.
 SAME_PLACE_RAD = radians(8)  # Nearer sightings are one source's; a track that goes further, walks.
 NEAR_RAD = radians(25)  # No gate is wider, and within this two sources disturb each other.
-WALKING_GATE_RAD = radians(18)  # The least for a source that has walked.
 UNLIKELY = 4.0  # What it costs to give a sighting to a candidate or a silent track.
 ELEVATION_GATE_RAD = radians(55)  # Wide, so that a floor's or ceiling's echo joins its source.
 PACE_RAD_S = radians(30)  # The deviation of the speed with which a source may set off.
@@ -76,16 +75,9 @@ AVERAGED = 15  # The sightings that a still source's direction rests on, since i
 PASSING_RAD_S = radians(10)  # The least relative speed of a crossing.
 CROSSING_RAD = radians(13)  # Two passing sources this near give one sighting, between them.
 TOGETHER_S = 2.5  # Two tracks in one gate for longer than a crossing takes are one.
-COURSE_S = 4.0
-RATE = 0.7
-YOUNG = 4.0
-OFF = 0.5
-DUP = 1.0
-MARGIN = radians(7)
-SRATE = 1.0
-RS = 2.5
+COURSE_PER_S = 0.7  # How fast a course follows its track: too slowly for a crossing to bend it.
+YOUNG = 4.0  # Until it has this many sightings, a track's course is wherever it goes.
 CW = 0.7
-OUTBID = 2.0
 
 # `locate`.
 PAUSE_S = 0.7  # A shorter silence does not split a time of activity.

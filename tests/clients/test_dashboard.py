@@ -79,6 +79,7 @@ def test_settings_by_keyboard_and_sectors_by_dragging(page, server):
     assert sectors_deg == approx(np.array([[330, 40], [90, 300]]), abs=1)
     page.locator("#sectors button").last.click()
     has(server, ignore_sectors_deg=sectors_deg[:1].tolist())
+    expect(page.locator("#sectors li")).to_have_count(1)
     assert angle_on_screen(page, ".ignored") == approx(5, abs=5)
 
     expect(page.locator("#hearing")).to_contain_text("serve --listen")

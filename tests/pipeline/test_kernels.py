@@ -39,7 +39,9 @@ def test_packs_compute_what_numpy_does():
 def test_each_band_is_inverted():
     root = np.random.default_rng(0).normal(size=(BANDS, 5, 18)).view(complex)
     matrices = root @ root.conj().mT
-    split = np.ascontiguousarray(np.stack([matrices.real, matrices.imag]).transpose(0, 2, 3, 1), "f")
+    split = np.ascontiguousarray(
+        np.stack([matrices.real, matrices.imag]).transpose(0, 2, 3, 1), "f"
+    )
     lanes.invert(split, np.empty((2, 5, BANDS), "f"))
     found = (split[0] + 1j * split[1]).transpose(2, 0, 1)
     assert found == pytest.approx(np.linalg.inv(matrices), abs=1e-5)

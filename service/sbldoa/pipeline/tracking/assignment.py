@@ -55,8 +55,7 @@ def _cost(known: Record, seen: Record, time_s: float) -> float:
     azimuth, elevation, stated, _ = state.sighted(seen)
     east, north = state.offset(known, azimuth, elevation)
     variance = axis.variance(known.east) + known.east.scatter * stated
-    least = tuning.WALKING_GATE_RAD if state.walks(known) else tuning.SAME_PLACE_RAD
-    gate = min(max(3 * math.sqrt(variance), least), tuning.NEAR_RAD)
+    gate = min(max(3 * math.sqrt(variance), tuning.SAME_PLACE_RAD), tuning.NEAR_RAD)
     upwards, counts = north / tuning.ELEVATION_GATE_RAD, seen.log_odds > tuning.FAINTEST
     counts = (counts | (seen.presence > 0)) & (math.hypot(east / gate, upwards) <= 1)
     if not counts & state.shares_channel(known, seen.frequency_hz, seen.bandwidth_hz):

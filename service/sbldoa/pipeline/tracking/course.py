@@ -31,7 +31,7 @@ def miss(known: Record, other: Record) -> float:
 @helper
 def holds(known: Record) -> bool:
     """Whether the track has been on its course lately."""
-    return bool(known.astray_s <= tuning.COURSE_S)
+    return bool(known.astray_s <= tuning.TOGETHER_S)
 
 
 @helper
@@ -42,10 +42,10 @@ def follow(known: Record, time_s: float, elapsed_s: float) -> None:
     is_heard = (known.status == state.LIVE) & (known.heard_s >= time_s - tuning.ACTIVE_S)
     if is_heard & ((not holds(known)) | (known.weight < tuning.YOUNG)):
         known.course, known.course_speed, known.astray_s = known.azimuth, speed, 0.0
-    elif is_heard & (abs(turn) < tuning.SAME_PLACE_RAD * tuning.OFF):
-        rate = min(1.0, tuning.RATE * elapsed_s)
+    elif is_heard & (abs(turn) < tuning.SAME_PLACE_RAD / 2):
+        rate = min(1.0, tuning.COURSE_PER_S * elapsed_s)
         known.course, known.astray_s = known.course + rate * turn, 0.0
-        known.course_speed += tuning.SRATE * rate * (speed - known.course_speed)
+        known.course_speed += rate * (speed - known.course_speed)
     else:
         known.astray_s += elapsed_s
 

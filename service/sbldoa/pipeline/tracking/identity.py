@@ -7,7 +7,7 @@ import math
 from sbldoa import tuning
 from sbldoa.kernels.compiled import helper
 from sbldoa.kernels.records import Record, Records
-from sbldoa.pipeline.tracking import axis, course, state
+from sbldoa.pipeline.tracking import course, state
 from sbldoa.pipeline.tracking.state import CANDIDATE, ENDED, FREE, LIVE
 
 
@@ -34,7 +34,7 @@ def drop_doubles(table: Records, elapsed_s: float) -> None:
             retire(known)
             # One that came by another course may part again; a plain double is forgotten.
             is_alike = abs(known.course_speed - table[host].course_speed) < tuning.PASSING_RAD_S
-            is_alike &= course.miss(known, table[host]) < tuning.SAME_PLACE_RAD * tuning.DUP
+            is_alike &= course.miss(known, table[host]) < tuning.SAME_PLACE_RAD
             if is_alike & (not state.walks(table[host])):
                 known.status = FREE
 
@@ -75,7 +75,7 @@ def untangle(table: Records, time_s: float) -> None:
             if (other == row) | (two.status != LIVE) | (two.id == 0):
                 continue
             gain = _misfit(one, one) + _misfit(two, two) - _misfit(one, two) - _misfit(two, one)
-            if (gain > tuning.MARGIN) and state.gap(one, two) < 2 * tuning.NEAR_RAD:
+            if (gain > tuning.SAME_PLACE_RAD) and state.gap(one, two) < 2 * tuning.NEAR_RAD:
                 course.trade(one, two)
                 if not two.id:  # It is a newcomer after all, who may have been there before.
                     _inherit(table, two, _forerunner(table, two, -math.inf))
@@ -105,12 +105,11 @@ def _forerunner(table: Records, new: Record, time_s: float) -> int:
         other = table[row]
         is_silent = (other.heard_s if state.walks(other) else other.active_s) < time_s
         # A walker who turns sharply leaves the track with only an echo to live on.
-        is_outbid = (other.astray_s > 0) & (other.odds < new.odds - tuning.OUTBID)
+        is_outbid = (other.astray_s > 0) & (other.odds < new.odds)
         is_silent |= state.roams(other) & is_outbid & (other.heard_s <= time_s)
         if not (other.status == ENDED) | (other.status == LIVE) & (other.id > 0) & is_silent:
             continue
-        reach = max(tuning.SAME_PLACE_RAD, tuning.RS * math.sqrt(axis.variance(new.east)))
-        reach, silence_s = min(reach, tuning.CROSSING_RAD), new.heard_s - other.heard_s
+        reach, silence_s = tuning.SAME_PLACE_RAD, new.heard_s - other.heard_s
         is_walking = state.walks(other) & (silence_s < tuning.TOGETHER_S)
         if is_walking:
             reach = tuning.NEAR_RAD + other.east.roaming * tuning.PACE_RAD_S * silence_s
