@@ -22,13 +22,15 @@ from sbldoa.pipeline.detection.worker import Worker
 
 # Where the scenes come from, and their seeds.
 SCENES = {
-    functools.partial(scenes.lesson, party_share=0.25): range(3600),
-    scenes.at_home: range(4000),
-    scenes.exercise: range(5000, 5600),
-    scenes.close_up: range(6000, 6300),
-    scenes.in_passing: range(800),
+    functools.partial(scenes.lesson, party_share=0.25): range(5600),
+    scenes.at_home: range(6000),
+    scenes.exercise: range(5000, 5800),
+    scenes.close_up: range(6000, 6450),
+    scenes.in_passing: range(1000),
     scenes.in_the_quiet: range(700),
-    scenes.on_the_bench: range(500),
+    scenes.on_the_bench: range(1000),
+    scenes.at_length: range(500),
+    scenes.spread_out: range(250),
 }
 # Each round's share of those, its epochs and its highest learning rate.
 ROUNDS = (0.025, 12, 6e-3), (0.15, 8, 5e-3), (0.8, 15, 4e-3), (1.0, 16, 3e-3)

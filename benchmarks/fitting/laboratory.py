@@ -8,7 +8,7 @@ from benchmarks.everyday.staging import Stage
 from sbldoa.geometry.directions import unit_vectors
 
 FAR_M = 400.0
-_DURATION_S = 4.0
+_DURATION_S, VIGIL_S = 4.0, 25.0
 
 
 def open_air(sensors_m, model=None):
@@ -43,6 +43,36 @@ def steady(rng, array, sounds):
         stage.add("noise", places_m[1], rng.uniform(-2, 2))
         stage.add("speech", places_m[2], rng.uniform(-6, 3), [(rng.uniform(1, 6), 9)])
     return stage.take(array, rng.uniform(-3, 22) if style == 1 else rng.uniform(10, 40), 0)
+
+
+def far_apart(rng, array, sounds):
+    """Return a take of low sounds, as a few sensors that stand far apart are used for."""
+    sounds = _Plainer(sounds, (rng.uniform(100, 300), rng.uniform(900, 3000)))
+    stage = Stage(rng, sounds, listener := open_air(array.positions_m), 2 * _DURATION_S)
+    for azimuth in rng.uniform(0, 360) + np.cumsum(rng.uniform(20, 170, rng.choice([1, 1, 2]))):
+        place_m = listener.centre_m + FAR_M * unit_vectors(azimuth, rng.choice([0, 0, 25]))
+        stage.add(rng.choice(["noise", "noise", "speech"]), place_m, rng.uniform(-6, 0))
+    return stage.take(array, rng.uniform(8, 35), rng.choice([0, 1]))
+
+
+def vigil(rng, array, sounds, indoors):
+    """Return a long take: brief sounds between long silences, and perhaps one that never stops."""
+    sounds = _Plainer(sounds, [(300, rng.uniform(3000, 7000)), None][rng.integers(2)])
+    room = Room.of(rng.uniform([4.5, 4, 2.5], [8, 6, 3]), rng.uniform(0.2, 0.6))
+    listener = Listener(room, room.size_m * [0.45, 0.55, 0.35], array.positions_m)
+    stage = Stage(rng, sounds, listener if indoors else open_air(array.positions_m), VIGIL_S)
+    start_s, has_constant = rng.uniform(-0.5, 1), rng.random() < 0.35
+    for index, azimuth in enumerate(rng.uniform(0, 360) + np.cumsum(rng.uniform(35, 75, 5))):
+        place_m = stage.listener.centre_m + FAR_M * unit_vectors(azimuth, rng.choice([0, 0, 20]))
+        if indoors:
+            place_m = stage.place(azimuth, rng.uniform(1, 2.5), rng.uniform(1, 1.7))
+        kind = rng.choice(["noise", "noise", "speech", "speech", "clatter", "music"])
+        if has_constant and not index:
+            stage.add(kind, place_m, rng.uniform(-10, 0))
+        elif start_s < VIGIL_S - 1:
+            stage.add(kind, place_m, 0, [(start_s, start_s := start_s + rng.uniform(0.8, 3))])
+            start_s += rng.uniform(1, 9)
+    return stage.take(array, rng.uniform(12, 40), rng.choice([0, 1]))
 
 
 def experiment(rng, array, sounds):

@@ -20,7 +20,6 @@ _BELONGS = np.radians(10)  # A probe this near a source stands for it; elevation
 _AS_NEAR = np.radians(2.5)  # But not if another probe is nearer by more than this.
 _AUDIBLE_DB, _SILENT_DB = -15, -23
 _PRESENT_S, _GONE_S = 0.42, 0.6
-_MOST_BLOCKS = 80
 
 
 class Record(NamedTuple):
@@ -60,7 +59,7 @@ def record(lesson, scorer, worker):
     take = lesson.take
     plan = Plan(take.array, take.sample_rate, Settings(**lesson.settings))
     finder, blocks = _Listening(plan, scorer, worker), AudioFrontEnd(plan).blocks([take.samples])
-    for finder.block, (_, spectra) in zip(range(_MOST_BLOCKS), blocks, strict=False):
+    for finder.block, (_, spectra) in zip(range(lesson.most_blocks), blocks, strict=False):
         finder.find(spectra)
     if not finder.blocks:
         return None

@@ -11,7 +11,7 @@ from benchmarks.everyday.acoustics import RATE, SPEED, Listener, Room, convolved
 from benchmarks.everyday.rooms import RINGS, ROOMS, everyday
 from benchmarks.everyday.staging import Stage, Take, turns
 from benchmarks.fitting.household import passing, plight, room_tone
-from benchmarks.fitting.laboratory import FAR_M, experiment, open_air, steady
+from benchmarks.fitting.laboratory import FAR_M, experiment, far_apart, open_air, steady, vigil
 from benchmarks.scenes import ARRAYS, sphere
 from sbldoa import Array
 from sbldoa.geometry.array import model_of
@@ -28,6 +28,7 @@ class Lesson(NamedTuple):
     flawless: bool = False
     listener: Listener | None = None
     speed_up: float = 1.0
+    most_blocks: int = 80
 
 
 def _between(rng, low, high):
@@ -211,6 +212,20 @@ def on_the_bench(seed, sounds, heads=()):
     rng = np.random.default_rng([seed, 9])
     array = _line(rng) if rng.random() < 0.35 else ARRAYS[rng.choice(RINGS[:1] + RINGS)]
     return Lesson(steady(rng, array, sounds), {}, flawless=True)
+
+
+def at_length(seed, sounds, heads=()):
+    """A probe outlives its source by many seconds, and must not come to believe in noise."""
+    rng = np.random.default_rng([seed, 10])
+    array = _line(rng) if rng.random() < 0.2 else ARRAYS[rng.choice(RINGS[:1] + RINGS)]
+    return Lesson(vigil(rng, array, sounds, rng.random() < 0.5), {}, most_blocks=200)
+
+
+def spread_out(seed, sounds, heads=()):
+    """Hydrophones and infrasound stations, scaled to the band of speech."""
+    rng = np.random.default_rng([seed, 11])
+    positions_m = rng.uniform(-1, 1, (rng.integers(4, 7), 3)) * [1, 1, rng.random() < 0.25]
+    return Lesson(far_apart(rng, Array(positions_m * _between(rng, 0.2, 0.8)), sounds), {})
 
 
 def close_up(seed, sounds, heads=()):

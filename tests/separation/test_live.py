@@ -230,10 +230,6 @@ def test_whoever_is_speaking_follows_the_turns():
     signals *= [turn == 0, turn == 1]
     pieces = list(pieces_of(mixed(signals)))
     talker = np.concatenate([p.tracks.get(p.talker, np.zeros(p.n_samples)) for p in pieces])
-    assert [key for key, _ in itertools.groupby(p.talker for p in pieces if p.talker)] == [
-        1,
-        2,
-        1,
-        2,
-    ]
+    holders = [key for key, _ in itertools.groupby(p.talker for p in pieces if p.talker)]
+    assert holders == [1, 2, 1, 2]
     assert fidelity_db(talker, 0.05 * signals.sum(axis=0), slice(2 * RATE, len(talker))) > 10

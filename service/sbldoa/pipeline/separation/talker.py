@@ -35,9 +35,6 @@ class Floor:
             # One who starts in the holder's silence takes a turn, and must not lose a syllable.
             starts = _MARGIN * before[rival] < min(before[self.holder], now[rival])
             answers = starts and now[rival] > _MARGIN * now[self.holder]
-            if (
-                self.holder not in active
-                or answers
-                or levels[rival] > _MARGIN * levels[self.holder]
-            ):
+            prevails = levels[rival] > _MARGIN * levels[self.holder]
+            if self.holder not in active or answers or (prevails and now[rival] > now[self.holder]):
                 self.holder = rival
