@@ -12,6 +12,7 @@ import numpy as np
 import sbldoa
 from benchmarks import place_scenes as scenes
 from benchmarks.common import header, one_thread, row
+from benchmarks.scenes import AV16_RING
 from sbldoa.geometry.directions import unit_vectors
 from sbldoa.offline.triangulation.triangulate import fuse, triangulate
 from sbldoa.site.layout import Site
@@ -150,7 +151,7 @@ def wrong_poses(seeds, speech):
 
 def real_rings(folder):
     """Two rings of 8 on a table, 0.8 m apart, and one talker who moves. There is no truth."""
-    ring = sbldoa.Array.ring(8, 0.1).rotated(180)
+    ring = AV16_RING
     site = Site(
         {
             name: {"array": ring, "position_m": [0, y_m, 0]}

@@ -45,6 +45,7 @@ ARRAYS = {
     "cube": sbldoa.Array(0.1 * _CUBE),
     "sphere of 32": sphere(32, 0.06),
 }
+AV16_RING = sbldoa.Array.ring(8, 0.1).rotated(180)  # Each of the two in the AV16.3 corpus.
 
 
 class Scene(NamedTuple):

@@ -1,8 +1,9 @@
 """A walking talker, a new talker, meetings and sensor noise: python -m benchmarks.tracking"""
 
 import argparse
-from collections import Counter
+from collections import Counter, defaultdict
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -59,36 +60,47 @@ def walking(seeds, speech, odas):
 
 
 def newcomer(seeds, speech):
-    """In the walk's room a talker starts at a random moment, alone or over another."""
+    """In the walk's room a talker starts at a random moment, alone or over another.
+
+    Speech that is cut in anywhere may stop again at once, as at the end of a sentence.
+    """
     header("New talker", "Median delay to a track, s", "90th percentile", "Within 0.4 s")
-    array, delays = scenes.ARRAYS["ring of 4"], ([], [])
+    array, delays = scenes.ARRAYS["ring of 4"], defaultdict(list)
     for seed in seeds:
         rng = np.random.default_rng(seed)
         azimuths = rng.uniform(0, 360) + np.array([0, rng.uniform(50, 310)])
         paths = scenes.responses_around(array, azimuths)
-        new, other = scenes.talk(rng, 6 * scenes.RATE, 2, speech)
-        start = round(rng.uniform(2, 3) * scenes.RATE)
-        new = np.r_[np.zeros(start), new[np.argmax(np.abs(new) > 1) :]][: len(other)]
-        new, other = (
-            scenes.heard(np.resize(new, len(other)), paths[0]),
-            scenes.heard(other, paths[1]),
+        cut, other = scenes.talk(rng, 6 * scenes.RATE, 2, speech)
+        start_s, pool = rng.uniform(2, 3), scenes.utterances(speech)
+        cut, whole = (
+            scenes.heard(_starting(signal, start_s, len(other)), paths[0])
+            for signal in (cut, pool[seed % len(pool)])
         )
-        for found, mix in zip(delays, (new, new + other), strict=True):
-            frames = tracks_of(array, scenes.with_noise(rng, mix, 20))
+        other = scenes.heard(other, paths[1])
+        mixes = {
+            "In a quiet room": cut,
+            "Over another talker, from anywhere in a sentence": cut + other,
+            "Over another talker, from a sentence's start": whole + other,
+        }
+        for name, mix in mixes.items():
             near = (
                 t
-                for t, tracks in frames
-                if any(abs(turn_deg(a, azimuths[0])) < 15 for _, a in tracks)
+                for t, tracks in tracks_of(array, scenes.with_noise(rng, mix, 20))
+                if t > start_s and any(abs(turn_deg(a, azimuths[0])) < 15 for _, a in tracks)
             )
-            found.append(
-                next((t for t in near if t > start / scenes.RATE), 6.0) - start / scenes.RATE
-            )
-    for name, found in zip(("In a quiet room", "Over another talker"), delays, strict=True):
+            delays[name].append(next(near, 6.0) - start_s)
+    for name, found in delays.items():
         row(
             name,
             *(f"{d:.2f}" for d in np.percentile(found, [50, 90])),
             f"{np.mean(np.array(found) <= 0.4):.0%}",
         )
+
+
+def _starting(signal, start_s, length):
+    """Return a signal of unit power, whose first loud sample comes at `start_s`."""
+    signal = signal[np.argmax(np.abs(signal) > signal.std()) :] / signal.std()
+    return np.r_[np.zeros(round(start_s * scenes.RATE)), np.resize(signal, length)][:length]
 
 
 def meetings(seeds):
@@ -118,6 +130,16 @@ def _id_near(emitter, time_s, tracks):
     return next((i for i, azimuth in tracks if abs(turn_deg(azimuth, truth)) < 7), None)
 
 
+def real_walker(folder):
+    header("AV16.3", "Tracks", "Active seconds of each", "Sources that `locate` lists")
+    for name in "array1", "array2":
+        frames, files = [], sorted(Path(folder, name).glob("*.wav"))
+        result = sbldoa.locate(files, scenes.AV16_RING, on_frame=frames.append)
+        active = Counter(t.id for frame in frames for t in frame.tracks if t.active)
+        seconds = (f"{count * frames[0].time_s:.1f}" for _, count in active.most_common())
+        row(name, len(active), ", ".join(seconds), len(result.sources))
+
+
 def sensor_noise():
     header("Ten minutes of sensor noise", "Blocks with a source", "Tracks")
     rng = np.random.default_rng(0)
@@ -136,10 +158,13 @@ def sensor_noise():
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--speech", help="A folder of mono WAV files, in place of espeak-ng.")
+    parser.add_argument("--av16", help="The folder that holds array1/ and array2/.")
     peers.add_odas_option(parser)
     arguments = parser.parse_args()
     one_thread()
     walking(range(1000, 1005), arguments.speech, arguments.odas)
     newcomer(range(1000, 1200), arguments.speech)
     meetings(range(1000, 1040))
+    if arguments.av16:
+        real_walker(arguments.av16)
     sensor_noise()
