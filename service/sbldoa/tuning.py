@@ -63,21 +63,20 @@ DOUBT_PER_S = 6.0  # What a second without a sighting takes off them.
 ACTIVE_S = 0.3  # A track stays active this long after it was heard, which bridges syllables.
 SAME_PLACE_RAD = radians(8)  # Nearer sightings are one source's; a track that goes further, walks.
 NEAR_RAD = radians(25)  # No gate is wider, and within this two sources disturb each other.
-UNLIKELY = 4.0  # What it costs to give a sighting to a candidate or a silent track.
+UNLIKELY = 3.0  # What it costs to give a sighting to a candidate or a silent track.
 ELEVATION_GATE_RAD = radians(55)  # Wide, so that a floor's or ceiling's echo joins its source.
 PACE_RAD_S = radians(30)  # The deviation of the speed with which a source may set off.
 AGILITY_PER_S = 0.54  # Of the pace's square: the variance that a second adds to a moving speed.
-SETTING_OFF_PER_S, STOPPING_PER_S = 0.02, 0.25  # How often a source starts and stops moving.
+SETTING_OFF_PER_S, STOPPING_PER_S = 0.02, 0.15  # How often a source starts and stops moving.
 BORN_MOVING = 0.7  # The probability that a new source is on the move.
 MAY_WALK = 0.1  # From this probability of moving, a track is given a walker's wide gate.
-RESTLESS_PER_S, ROAMING_S = 1.0, 30.0  # How often one that has walked starts, and for how long.
+RESTLESS_PER_S, ROAMING_S = 2.0, 30.0  # How often one that has walked starts, and for how long.
 AVERAGED = 15  # The sightings that a still source's direction rests on, since it may creep.
 PASSING_RAD_S = radians(10)  # The least relative speed of a crossing.
 CROSSING_RAD = radians(13)  # Two passing sources this near give one sighting, between them.
 TOGETHER_S = 2.5  # Two tracks in one gate for longer than a crossing takes are one.
 COURSE_PER_S = 0.7  # How fast a course follows its track: too slowly for a crossing to bend it.
-YOUNG = 4.0  # Until it has this many sightings, a track's course is wherever it goes.
-CW = 0.7
+BY_COURSE = 0.7  # Of the distance from a silent track's course, against that from its last place.
 
 # `locate`.
 PAUSE_S = 0.7  # A shorter silence does not split a time of activity.

@@ -100,6 +100,11 @@ def _fill(new: Record, terms: Terms, verdict: Floats, power: float, turn: float)
 
 @helper
 def _is_double(u: Record, v: Record) -> bool:
-    """Whether two probes have stepped to one source."""
+    """Whether two probes have stepped to one source, or `u` is within the error bars of `v`.
+
+    Where a direction is vague, two probes may each hold a part of one source's odds.
+    """
     gap = math.hypot(math.hypot(u.x - v.x, u.y - v.y), tuning.FLATTENING * (u.z - v.z))
-    return bool(gap < tuning.PROBE_SPACING * 2 / 3 and u.z * v.z > -0.1)
+    std_deg = math.hypot(u.std_deg * math.hypot(u.x, u.y), v.std_deg * math.hypot(v.x, v.y))
+    reach = min(math.radians(std_deg) * (1 + (u.log_odds < tuning.CONFIRMED)), tuning.NEAR_RAD)
+    return bool(gap < max(reach, tuning.PROBE_SPACING * 2 / 3) and u.z * v.z > -0.1)

@@ -40,7 +40,7 @@ def follow(known: Record, time_s: float, elapsed_s: float) -> None:
     known.course += known.course_speed * elapsed_s * holds(known)
     turn, speed = _turn(known, known.azimuth), state.speed(known) / math.cos(known.elevation)
     is_heard = (known.status == state.LIVE) & (known.heard_s >= time_s - tuning.ACTIVE_S)
-    if is_heard & ((not holds(known)) | (known.weight < tuning.YOUNG)):
+    if is_heard & (not holds(known)):
         known.course, known.course_speed, known.astray_s = known.azimuth, speed, 0.0
     elif is_heard & (abs(turn) < tuning.SAME_PLACE_RAD / 2):
         rate = min(1.0, tuning.COURSE_PER_S * elapsed_s)

@@ -58,7 +58,7 @@ def confirm(table: Records, time_s: float) -> None:
         for other in range(len(table)):
             # A source that moves leaves sightings behind it, and outruns its own track at a turn.
             if (other != earlier) & (table[other].status == LIVE) & state.roams(table[other]):
-                in_wake |= state.gap(table[other], new) < tuning.NEAR_RAD
+                in_wake |= state.gap(table[other], new) < 1.5 * tuning.NEAR_RAD
         odds = new.existence + tuning.FAMILIAR * (earlier >= 0) - tuning.WAKE * in_wake
         if odds >= tuning.CONFIRMED:
             new.status = LIVE
@@ -113,7 +113,7 @@ def _forerunner(table: Records, new: Record, time_s: float) -> int:
         is_walking = state.walks(other) & (silence_s < tuning.TOGETHER_S)
         if is_walking:
             reach = tuning.NEAR_RAD + other.east.roaming * tuning.PACE_RAD_S * silence_s
-        gap = min(state.gap(other, new), course.miss(other, new) * tuning.CW) / reach
+        gap = min(state.gap(other, new), course.miss(other, new) * tuning.BY_COURSE) / reach
         gap -= (gap < 1) & is_walking  # It outranks the places on its way.
         if gap < least:
             best, least = row, gap
