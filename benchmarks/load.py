@@ -29,7 +29,7 @@ from tests.support.processes import NO_UPLOADS, Nats, Server
 
 BLOCK_S, BLOCK = 0.128, 2048
 ARRAY = sbldoa.Array.ring(4, 0.032)
-SETTLING_BLOCKS = 16  # They are sent first, and not measured.
+SETTLING_BLOCKS = 16  # They come first and are not measured. Being dearer, they come at half pace.
 MOST_STREAMS = 512
 # A server that falls behind this fast would overflow a sound card's queue of 1 s within a minute.
 LAG_S_PER_S = 1 / 60
@@ -88,14 +88,15 @@ async def _load(routes, n_subscribers, n_blocks):
         for socket in pushers + readers:
             await socket.recv()
         starts_s = time.monotonic() + 0.2 + BLOCK_S * np.random.default_rng(0).random(len(routes))
-        due_s = starts_s[:, None] + BLOCK_S * np.arange(n_blocks)
+        index = np.arange(n_blocks)
+        due_s = starts_s[:, None] + BLOCK_S * (index + np.minimum(index, SETTLING_BLOCKS))
         sent_s, arrived_s = np.full_like(due_s, np.nan), np.full((len(own), n_blocks), np.nan)
         running = asyncio.gather(
             *map(_push, pushers, itertools.count(0, 37), due_s.tolist(), sent_s),
             *map(_subscribe, readers, arrived_s),
         )
         servers = {server for route in routes for server in route[1:]}
-        await asyncio.sleep(starts_s.min() + SETTLING_BLOCKS * BLOCK_S - time.monotonic())
+        await asyncio.sleep(due_s[:, SETTLING_BLOCKS].min() - time.monotonic())
         before_s = cpu_s(servers)
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(running, due_s.max() + 2 - time.monotonic())

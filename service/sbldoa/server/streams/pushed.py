@@ -26,8 +26,8 @@ IDLE_S = 30.0  # A connection that sends nothing for this long gives the stream 
 # takes less CPU time than this is computed on the event loop. The limit lies above such a stream's
 # dearest blocks: on threads, many streams would contend for the GIL just when the load peaks.
 _LIGHT_S = 0.006
-# But only after this many blocks. Where a kernel's first call may still compile it, they count
-# only with a track, which has taken every path.
+# But while a kernel's first call may still compile it, only after this many blocks with a track,
+# which have taken every path. Otherwise the first block, which builds the tables, is enough.
 _TRIAL_BLOCKS = 6
 _TIMED_EVERY = 4  # On the event loop. Reading a thread's CPU time is a system call.
 _THREADS = ThreadPoolExecutor(32, "streams")
@@ -132,5 +132,6 @@ class _Intake:
         cost_s = min(time.thread_time() - start_s, 10 * _LIGHT_S)
         self._block_cost_s += 0.2 * (cost_s - self._block_cost_s)
         is_compiled = self._hub.is_compiled and self._runner.definition.is_ordinary
-        self._n_tried += is_compiled or any(frame.fields["tracks"] for frame, _ in results)
+        has_track = any(frame.fields["tracks"] for frame, _ in results)
+        self._n_tried += _TRIAL_BLOCKS if is_compiled else has_track
         return results
