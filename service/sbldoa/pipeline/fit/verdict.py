@@ -100,7 +100,8 @@ def model_error_of(reader: Reader, readings: Sequence[Reading]) -> float:
         return 0.0
     lasting_s = _lasting_s(readings)
     top_rad = 2 * math.pi * reader.plan.band_hz[1] * math.sqrt(lasting_s @ lasting_s / n_seen)
-    doubt = 1 + 1 / n_seen  # Few values often understate their spread.
+    # Few values often understate their spread, and delays show only a part of the phase errors.
+    doubt = 2 * (1 + 1 / n_seen)
     return min(doubt * math.sqrt(2 * max(top_rad**2 - _ROOM_RAD**2, 0.0)) / 3, 1.0)
 
 
