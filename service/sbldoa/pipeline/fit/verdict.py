@@ -93,7 +93,7 @@ def _lasting_s(readings: Sequence[Reading]) -> Floats:
 def model_error_of(reader: Reader, readings: Sequence[Reading]) -> float:
     """Return the relative error of the steering vectors that the readings show; 0 for none.
 
-    Only the errors that no wave explains can be seen. Those that turn a wave are taken as alike.
+    Only the errors that no wave explains can be seen. Those that turn a wave follow from them.
     """
     n_seen = len(reader.sensors) - 1 - reader.plan.space.kind
     if len(readings) < FEWEST_READINGS or n_seen < 1 or not reader.model.is_free_air:
