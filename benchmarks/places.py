@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 
-import sbldoa
 from benchmarks import place_scenes as scenes
 from benchmarks.common import header, one_thread, row
 from benchmarks.scenes import AV16_RING
