@@ -2,13 +2,23 @@ import numpy as np
 import pytest
 
 from sbldoa import Array, Localizer, locate
-from sbldoa.inputs.simulator import Emitter, Simulator
+from sbldoa.inputs.simulator import DEMO_ARRAY, Emitter, Simulator
 from sbldoa.pipeline.plan import Plan
 from sbldoa.pipeline.settings import Settings
 from sbldoa.pipeline.tracking.detection import Detection, packed
 from sbldoa.pipeline.tracking.tracker import Tracker
 from sbldoa.results import Source
-from tests.support.audio import LINE, RATE, RING, are_at, arriving, band_noise, noisy, scene
+from tests.support.audio import (
+    LINE,
+    RATE,
+    RING,
+    are_at,
+    arriving,
+    azimuths,
+    band_noise,
+    noisy,
+    scene,
+)
 
 
 def follow(emitters, seconds, array=RING, **settings):
@@ -117,3 +127,10 @@ def test_a_walker_leaves_the_id_of_a_seat_that_it_passes():
     before, after = ({t.id: t for t in frame.tracks} for frame in (frames[12], frames[-1]))
     assert ids(frames) == {1, 2}
     assert [are_at([before[i]], 120) for i in (1, 2)] == [are_at([after[i]], 120) for i in (1, 2)]
+
+
+def test_a_slow_walker_keeps_its_id_past_a_seat_that_speaks_again_just_then():
+    array = Array.load(DEMO_ARRAY)
+    frames = Localizer(array, RATE).process(Simulator(array, duration_s=23).render())
+    assert len(ids(frames)) == 3
+    assert azimuths(frames[-1].tracks) == pytest.approx([247, 115, 140], abs=3)

@@ -35,6 +35,13 @@ def holds(known: Record) -> bool:
 
 
 @helper
+def lags(known: Record, other: Record) -> bool:
+    """Whether the track has fallen behind its course, and the other is ahead of that."""
+    way = known.course_speed
+    return bool((_turn(known, known.azimuth) * way < 0) & (_turn(known, other.azimuth) * way > 0))
+
+
+@helper
 def follow(known: Record, time_s: float, elapsed_s: float) -> None:
     """Follow the track slowly, but carry on alone while it is silent or drawn aside."""
     known.course += known.course_speed * elapsed_s * holds(known)

@@ -104,9 +104,9 @@ def _forerunner(table: Records, new: Record, time_s: float) -> int:
     for row in range(len(table)):
         other = table[row]
         is_silent = (other.heard_s if state.walks(other) else other.active_s) < time_s
-        # A walker who turns sharply leaves the track with only an echo to live on.
-        is_outbid = (other.astray_s > 0) & (other.odds < new.odds)
-        is_silent |= state.roams(other) & is_outbid & (other.heard_s <= time_s)
+        # A walker's track may have been left with an echo at a turn, or with a talker on the way.
+        is_left = (other.odds < min(new.odds, tuning.CONFIRMED)) | course.lags(other, new)
+        is_silent |= state.roams(other) & is_left & (other.astray_s > 0) & (other.heard_s <= time_s)
         if not (other.status == ENDED) | (other.status == LIVE) & (other.id > 0) & is_silent:
             continue
         reach, silence_s = tuning.SAME_PLACE_RAD, new.heard_s - other.heard_s
