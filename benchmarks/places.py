@@ -150,10 +150,9 @@ def wrong_poses(seeds, speech):
 
 def real_rings(folder):
     """Two rings of 8 on a table, 0.8 m apart, and one talker who moves. There is no truth."""
-    ring = AV16_RING
     site = Site(
         {
-            name: {"array": ring, "position_m": [0, y_m, 0]}
+            name: {"array": AV16_RING, "position_m": [0, y_m, 0]}
             for name, y_m in (("array1", 0.4), ("array2", -0.4))
         }
     )

@@ -8,12 +8,18 @@ from benchmarks.everyday.staging import Stage
 from sbldoa.geometry.directions import unit_vectors
 
 FAR_M = 400.0
-_DURATION_S, VIGIL_S = 4.0, 25.0
+_DURATION_S, _VIGIL_S = 4.0, 25.0
 
 
 def open_air(sensors_m, model=None):
     room = Room(np.full(3, 4 * FAR_M), np.zeros((3, 2)), 0.01)
     return Listener(room, np.full(3, 2 * FAR_M), sensors_m, model)
+
+
+def _in_a_room(rng, array, longest_reverberation_s):
+    size_m = rng.uniform([4.5, 4, 2.5], [8, 6, 3])
+    room = Room.of(size_m, rng.uniform(0.2, longest_reverberation_s))
+    return Listener(room, room.size_m * [0.45, 0.55, 0.35], array.positions_m)
 
 
 class _Plainer:
@@ -58,9 +64,8 @@ def far_apart(rng, array, sounds):
 def vigil(rng, array, sounds, indoors):
     """Return a long take: brief sounds between long silences, and perhaps one that never stops."""
     sounds = _Plainer(sounds, [(300, rng.uniform(3000, 7000)), None][rng.integers(2)])
-    room = Room.of(rng.uniform([4.5, 4, 2.5], [8, 6, 3]), rng.uniform(0.2, 0.6))
-    listener = Listener(room, room.size_m * [0.45, 0.55, 0.35], array.positions_m)
-    stage = Stage(rng, sounds, listener if indoors else open_air(array.positions_m), VIGIL_S)
+    listener = _in_a_room(rng, array, 0.6)
+    stage = Stage(rng, sounds, listener if indoors else open_air(array.positions_m), _VIGIL_S)
     start_s, has_constant = rng.uniform(-0.5, 1), rng.random() < 0.35
     for index, azimuth in enumerate(rng.uniform(0, 360) + np.cumsum(rng.uniform(35, 75, 5))):
         place_m = stage.listener.centre_m + FAR_M * unit_vectors(azimuth, rng.choice([0, 0, 20]))
@@ -69,7 +74,7 @@ def vigil(rng, array, sounds, indoors):
         kind = rng.choice(["noise", "noise", "speech", "speech", "clatter", "music"])
         if has_constant and not index:
             stage.add(kind, place_m, rng.uniform(-10, 0))
-        elif start_s < VIGIL_S - 1:
+        elif start_s < _VIGIL_S - 1:
             stage.add(kind, place_m, 0, [(start_s, start_s := start_s + rng.uniform(0.8, 3))])
             start_s += rng.uniform(1, 9)
     return stage.take(array, rng.uniform(12, 40), rng.choice([0, 1]))
@@ -99,8 +104,7 @@ def experiment(rng, array, sounds):
         stage.add("speech", far(azimuths[2]), level_db := -rng.uniform(-3, 18), later)
         snr_db = rng.uniform(8, 30) - level_db
     elif style == "indoors":
-        room = Room.of(rng.uniform([4.5, 4, 2.5], [8, 6, 3]), rng.uniform(0.2, 0.5))
-        indoors = Listener(room, room.size_m * [0.45, 0.55, 0.35], array.positions_m)
+        indoors = _in_a_room(rng, array, 0.5)
         if rng.random() < 0.5:
             stage.add("noise", far(azimuths[0]))
         stage.listener = indoors

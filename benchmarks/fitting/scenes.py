@@ -51,6 +51,10 @@ def _line(rng):
     return Array.line(count, _between(rng, 0.02, 0.25 if rng.random() < 0.25 else 0.36 / count))
 
 
+def _line_or_ring(rng, line_share):
+    return _line(rng) if rng.random() < line_share else ARRAYS[rng.choice(RINGS[:1] + RINGS)]
+
+
 def _array(rng, heads):
     shapes = {"usual": 22, "ring": 20, "line": 24, "flat": 6, "solid": 8, "large": 4, "body": 9}
     shape = _pick(rng, shapes | {"head": 7 * bool(heads)})
@@ -210,14 +214,14 @@ def in_the_quiet(seed, sounds, heads=()):
 def on_the_bench(seed, sounds, heads=()):
     """A good array in free air, and steady sources: tones, or noise that a talker joins."""
     rng = np.random.default_rng([seed, 9])
-    array = _line(rng) if rng.random() < 0.35 else ARRAYS[rng.choice(RINGS[:1] + RINGS)]
+    array = _line_or_ring(rng, 0.35)
     return Lesson(steady(rng, array, sounds), {}, flawless=True)
 
 
 def at_length(seed, sounds, heads=()):
     """A probe outlives its source by many seconds, and must not come to believe in noise."""
     rng = np.random.default_rng([seed, 10])
-    array = _line(rng) if rng.random() < 0.2 else ARRAYS[rng.choice(RINGS[:1] + RINGS)]
+    array = _line_or_ring(rng, 0.2)
     return Lesson(vigil(rng, array, sounds, rng.random() < 0.5), {}, most_blocks=200)
 
 

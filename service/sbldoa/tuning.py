@@ -69,12 +69,12 @@ PACE_RAD_S = radians(30)  # The deviation of the speed with which a source may s
 AGILITY_PER_S = 0.54  # Of the pace's square: the variance that a second adds to a moving speed.
 SETTING_OFF_PER_S, STOPPING_PER_S = 0.02, 0.15  # How often a source starts and stops moving.
 BORN_MOVING = 0.7  # The probability that a new source is on the move.
-MAY_WALK = 0.1  # From this probability of moving, a track is given a walker's wide gate.
+MAY_WALK = 0.1  # From this probability of moving, a track counts as a walker's.
 RESTLESS_PER_S, ROAMING_S = 2.0, 30.0  # How often one that has walked starts, and for how long.
 AVERAGED = 15  # The sightings that a still source's direction rests on, since it may creep.
 PASSING_RAD_S = radians(10)  # The least relative speed of a crossing.
 CROSSING_RAD = radians(13)  # Two passing sources this near give one sighting, between them.
-TOGETHER_S = 2.5  # Two tracks in one gate for longer than a crossing takes are one.
+TOGETHER_S = 2.5  # The longest crossing: two tracks are one after it, and a course lapses.
 COURSE_PER_S = 0.7  # How fast a course follows its track: too slowly for a crossing to bend it.
 BY_COURSE = 0.7  # Of the distance from a silent track's course, against that from its last place.
 
