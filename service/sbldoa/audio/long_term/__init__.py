@@ -3,7 +3,7 @@
 One block is too short to resolve two sources within a beam, or to show a faint source with no
 onset. This analysis needs no training, and the network cannot veto what it finds.
 
-    history -> covariances -> selection (offgrid, beams) -> sources -> detector
+    schedule (history, background) -> analysis (selection, offgrid, beams, sources) -> detector
 
 Throughout, B counts bands, N microphones and K sources.
 """
