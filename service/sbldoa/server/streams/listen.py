@@ -8,6 +8,7 @@ from sbldoa.server.errors import ForbiddenError, not_listenable
 from sbldoa.server.listening.group import MAX_BEAMS
 from sbldoa.server.listening.listener import Listener
 from sbldoa.server.schemas.queries import Choice, ListenQuery
+from sbldoa.server.streams.followers import following
 from sbldoa.server.streams.hub import Hub
 from sbldoa.server.streams.stream import Stream
 
@@ -36,14 +37,8 @@ async def listening(hub: Hub, stream_id: str, query: ListenQuery) -> AsyncIterat
     on_loss = hub.metrics.dropped_audio.labels(stream_id).inc
     listener = Listener(query, stream.definition.sample_rate, on_loss, choose)
     _check_choice(stream, listener, query)
-    stream.listeners.local.add(listener)
-    try:
-        async with hub.broker.following(stream_id, "audio"):
-            hub.send_status(stream, urgent=True)
-            yield listener
-    finally:
-        stream.listeners.local.discard(listener)
-        hub.send_status(stream, urgent=True)
+    async with following(hub, stream, "audio", stream.listeners.local, listener):
+        yield listener
 
 
 def _check_choice(stream: Stream, listener: Listener, choice: Choice) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 from sbldoa.outputs.messages import Message, to_json
 from sbldoa.server.errors import NotFoundError, UnavailableError
 from sbldoa.server.send_queue import FrameQueue, Payloads
+from sbldoa.server.streams.followers import following
 from sbldoa.server.streams.hub import Hub
 from sbldoa.server.streams.stream import Stream
 
@@ -66,12 +67,9 @@ async def subscription(
     hub: Hub, stream_id: str, rate_hz: float | None, spectrum: bool
 ) -> AsyncIterator[Subscriber]:
     stream = await hub.get(stream_id)
-    stream.subscribers.add(subscriber := Subscriber(hub, stream, rate_hz, spectrum))
-    try:
-        async with hub.broker.following(stream_id, "frames"):
-            yield subscriber
-    finally:
-        stream.subscribers.discard(subscriber)
+    subscriber = Subscriber(hub, stream, rate_hz, spectrum)
+    async with following(hub, stream, "frames", stream.subscribers, subscriber):
+        yield subscriber
 
 
 @contextlib.asynccontextmanager
@@ -80,14 +78,8 @@ async def beamformer_subscription(
 ) -> AsyncIterator[FrameQueue]:
     stream = await hub.get(stream_id)
     queue = FrameQueue(rate_hz, hub.metrics.dropped_frames.labels(stream_id).inc)
-    stream.beamformer.local.add(queue)
-    try:
-        async with hub.broker.following(stream_id, "beamformer"):
-            hub.send_status(stream, urgent=True)
-            yield queue
-    finally:
-        stream.beamformer.local.discard(queue)
-        hub.send_status(stream)
+    async with following(hub, stream, "beamformer", stream.beamformer.local, queue):
+        yield queue
 
 
 async def latest_frame(hub: Hub, stream_id: str) -> Message:
