@@ -15,11 +15,9 @@ import numpy as np
 
 import sbldoa
 from benchmarks.arrays.boards import RATE, SHAPES, Board, layout, read_speech
-from benchmarks.support.common import header, one_thread, row
+from benchmarks.support.common import add_seed_options, chosen_seeds, header, one_thread, row
 from sbldoa.geometry.array import axes_of
 from sbldoa.geometry.directions import angles_deg, turn_deg, unit_vectors
-
-AMBIGUITIES = dict(zip(SHAPES, ("cone", "mirror", "none"), strict=True))
 
 
 def errors_deg(found, true):
@@ -65,12 +63,11 @@ def score(true, takes, stated):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--speech", type=Path, required=True, help="mono WAV files at 16 kHz")
-    parser.add_argument("--boards", type=int, default=45)
-    parser.add_argument("--first-seed", type=int, default=3000)
+    add_seed_options(parser, first=3000, count=45, flag="--boards")
     args = parser.parse_args()
     one_thread()
     speech, scores, moved = read_speech(args.speech), defaultdict(list), []
-    for seed in range(args.first_seed, args.first_seed + args.boards):
+    for seed in chosen_seeds(args):
         true, takes, stated = scene(seed, speech)
         scores["Eight round", SHAPES[seed % 3]].append(score(true, takes[:-1], stated[:-1]))
         scores["And one above", SHAPES[seed % 3]].append(score(true, takes, stated))

@@ -8,7 +8,7 @@ from benchmarks.events.meeting import meeting, recorded_coughs, synthetic_cough
 from benchmarks.events.speaker import speaker_scores
 from benchmarks.events.turns import turn_scores
 from benchmarks.everyday.sounds import Sounds, add_sounds_option
-from benchmarks.support.common import header, one_thread, row
+from benchmarks.support.common import add_seed_options, chosen_seeds, header, one_thread, row
 
 _DELAY_S, _TALK_TIME_ERROR = 0.7, 0.05  # The targets.
 
@@ -47,13 +47,12 @@ def report_events(cases):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first-seed", type=int, default=3000, help="Tuning used 500 to 517.")
-    parser.add_argument("--seeds", type=int, default=18)
+    add_seed_options(parser, first=3000, count=18, tuned_on="500 to 517")
     parser.add_argument("--coughs", help="A folder of mono WAV files, one cough each.")
     add_sounds_option(parser)
     arguments = parser.parse_args()
     one_thread()
-    seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
+    seeds = chosen_seeds(arguments)
     sounds = Sounds(arguments.sounds)
     options = {"Meeting": {}, "With synthetic coughs": {"coughs": synthetic_cough}}
     if arguments.coughs:

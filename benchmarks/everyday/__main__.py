@@ -7,7 +7,14 @@ from benchmarks.everyday import hard_cases
 from benchmarks.everyday.rooms import ROOMS, everyday
 from benchmarks.everyday.scores import frame_f1, score, share
 from benchmarks.everyday.sounds import Sounds, add_sounds_option
-from benchmarks.support.common import header, locate_f1, one_thread, row
+from benchmarks.support.common import (
+    add_seed_options,
+    chosen_seeds,
+    header,
+    locate_f1,
+    one_thread,
+    row,
+)
 
 
 def report(title, cases):
@@ -29,13 +36,12 @@ def report(title, cases):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first-seed", type=int, default=1000, help="Tuning used 500 to 511.")
-    parser.add_argument("--seeds", type=int, default=18)
+    add_seed_options(parser, first=1000, count=18, tuned_on="500 to 511")
     parser.add_argument("--head", help="A SOFA file, to add talkers round that head.")
     add_sounds_option(parser)
     arguments = parser.parse_args()
     one_thread()
-    seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
+    seeds = chosen_seeds(arguments)
     sounds = Sounds(arguments.sounds)
 
     def recordings(name):

@@ -9,15 +9,14 @@ import argparse
 
 from benchmarks.locate import scoring
 from benchmarks.support import peers, scenes
-from benchmarks.support.common import one_thread
+from benchmarks.support.common import add_seed_options, chosen_seeds, one_thread
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first-seed", type=int, default=1000)
-    parser.add_argument("--rooms", type=int, default=200)
+    add_seed_options(parser, first=1000, count=200, flag="--rooms")
     scenes.add_speech_option(parser)
     peers.add_odas_option(parser)
     arguments = parser.parse_args()
     one_thread()
-    seeds = range(arguments.first_seed, arguments.first_seed + arguments.rooms)
+    seeds = chosen_seeds(arguments)
     scoring.report((scenes.room(seed, arguments.speech) for seed in seeds), arguments.odas)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.places import scenes
-from benchmarks.support.common import header, one_thread, row
+from benchmarks.support.common import add_seed_options, chosen_seeds, header, one_thread, row
 from benchmarks.support.scenes import AV16_RING, add_speech_option
 from sbldoa.fusion.layout import Site
 from sbldoa.geometry.directions import unit_vectors
@@ -188,11 +188,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     add_speech_option(parser)
     parser.add_argument("--av16", help="The folder that holds array1/ and array2/.")
-    parser.add_argument("--first-seed", type=int, default=100)
-    parser.add_argument("--rooms", type=int, default=18)
+    add_seed_options(parser, first=100, count=18, flag="--rooms")
     arguments = parser.parse_args()
     one_thread()
-    seeds = range(arguments.first_seed, arguments.first_seed + arguments.rooms)
+    seeds = chosen_seeds(arguments)
     rooms(seeds, arguments.speech)
     wrong_poses(seeds, arguments.speech)
     if arguments.av16:

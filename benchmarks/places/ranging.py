@@ -10,7 +10,7 @@ import numpy as np
 
 import sbldoa
 from benchmarks.support import scenes
-from benchmarks.support.common import header, one_thread, row
+from benchmarks.support.common import add_seed_options, chosen_seeds, header, one_thread, row
 from sbldoa.geometry.directions import unit_vectors
 
 RING = sbldoa.Array.ring(16, 0.4)
@@ -32,12 +32,11 @@ def scene(seed, speech):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     scenes.add_speech_option(parser)
-    parser.add_argument("--first-seed", type=int, default=1000, help="Tuning used those below 100.")
-    parser.add_argument("--scenes", type=int, default=30)
+    add_seed_options(parser, first=1000, count=30, tuned_on="those below 100", flag="--scenes")
     arguments = parser.parse_args()
     one_thread()
     errors, covered, alone, unwarned = [], 0, 0, 0
-    for seed in range(arguments.first_seed, arguments.first_seed + arguments.scenes):
+    for seed in chosen_seeds(arguments):
         samples, _, range_m = scene(seed, arguments.speech)
         near, far = (
             sbldoa.locate(samples, RING, sample_rate=scenes.RATE, range_m=span)
@@ -51,4 +50,4 @@ if __name__ == "__main__":
     titles = "With a range", "Median error", "Largest", "Within two deviations", "One source"
     header("Scenes", *titles, "Split unwarned without range_m")
     shares = (f"{np.quantile(errors, share):.1%}" for share in (0.5, 1))
-    row(arguments.scenes, len(errors), *shares, covered, alone, unwarned)
+    row(arguments.n_seeds, len(errors), *shares, covered, alone, unwarned)

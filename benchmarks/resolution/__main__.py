@@ -10,7 +10,14 @@ from benchmarks.everyday.acoustics import RATE
 from benchmarks.everyday.sounds import Sounds, add_sounds_option
 from benchmarks.resolution import baselines
 from benchmarks.resolution.scenes import DURATION_S, EXAMPLES, LINE, SETTLED_S, Scene, render
-from benchmarks.support.common import header, matched, one_thread, row
+from benchmarks.support.common import (
+    add_seed_options,
+    chosen_seeds,
+    header,
+    matched,
+    one_thread,
+    row,
+)
 
 SEPARATIONS_DEG = 16, 12, 8, 6, 5, 4, 3, 2, 1.5, 1, 0.7, 0.5, 0.3
 RESOLVED_SHARE = 0.9
@@ -58,13 +65,12 @@ def least_separations_deg(snr_db, in_room, seeds):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first-seed", type=int, default=1000, help="Tuning used 0 to 9.")
-    parser.add_argument("--seeds", type=int, default=5)
+    add_seed_options(parser, first=1000, count=5, tuned_on="0 to 9")
     parser.add_argument("--examples-only", action="store_true")
     add_sounds_option(parser)
     arguments = parser.parse_args()
     one_thread()
-    seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
+    seeds = chosen_seeds(arguments)
     sounds = Sounds(arguments.sounds)
     header("Scene", "Frames with exactly its sources", "In the worst run", "`locate` right")
     for name, scene in EXAMPLES.items():

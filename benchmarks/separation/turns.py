@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.separation import methods, words
 from benchmarks.separation.scenes import Room
-from benchmarks.support.common import header, one_thread, row
+from benchmarks.support.common import add_seed_options, chosen_seeds, header, one_thread, row
 from benchmarks.support.scenes import RATE, add_speech_option, utterances
 from sbldoa_client import Client
 from tests.support.processes import NO_UPLOADS, Server, eventually
@@ -83,14 +83,13 @@ def scores(server, meetings, recogniser):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first-seed", type=int, default=1008)
-    parser.add_argument("--scenes", type=int, default=6)
+    add_seed_options(parser, first=1008, count=6, flag="--scenes")
     parser.add_argument("--words", action="store_true", help="Also count whisper-tiny's errors.")
     add_speech_option(parser)
     arguments = parser.parse_args()
     one_thread()
     recogniser = words.Recogniser() if arguments.words else None
-    seeds = range(arguments.first_seed, arguments.first_seed + arguments.scenes)
+    seeds = chosen_seeds(arguments)
     of_words = ["Words", "Errors: microphone 0", "Live", "Clips"] if recogniser else []
     header("Turns", "With one clip", "Audio starts late: live", "Clips", *of_words)
     with Server("--no-source", "--listen", *NO_UPLOADS) as server:

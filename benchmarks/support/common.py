@@ -12,6 +12,17 @@ def one_thread():
     threadpool_limits(1)
 
 
+def add_seed_options(parser, first, count, tuned_on=None, flag="--seeds", help=None):
+    """Add --first-seed, and `flag` for the number of seeds. `chosen_seeds` reads them."""
+    tuning = tuned_on and f"Tuning used {tuned_on}."
+    parser.add_argument("--first-seed", type=int, default=first, help=tuning)
+    parser.add_argument(flag, dest="n_seeds", metavar="N", type=int, default=count, help=help)
+
+
+def chosen_seeds(arguments):
+    return range(arguments.first_seed, arguments.first_seed + arguments.n_seeds)
+
+
 def timed(function, *args, clock=time.perf_counter, **kwargs):
     """Return the result and the seconds that it took."""
     start = clock()

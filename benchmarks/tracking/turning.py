@@ -8,7 +8,7 @@ import numpy as np
 
 import sbldoa
 from benchmarks.support import scenes
-from benchmarks.support.common import header, one_thread, row
+from benchmarks.support.common import add_seed_options, chosen_seeds, header, one_thread, row
 from benchmarks.support.scenes import RATE
 from benchmarks.tracking.walking import tracks_of
 from sbldoa.geometry.directions import turn_deg
@@ -132,10 +132,11 @@ def moving_talkers(seeds, speech):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     scenes.add_speech_option(parser)
-    parser.add_argument("--first-seed", type=int, default=1000, help="Tuning used 0 to 39.")
-    parser.add_argument("--seeds", type=int, default=40, help="Turning arrays take half as many.")
+    add_seed_options(
+        parser, first=1000, count=40, tuned_on="0 to 39", help="Turning arrays take half as many."
+    )
     arguments = parser.parse_args()
     one_thread()
-    seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
+    seeds = chosen_seeds(arguments)
     turning_arrays(seeds[: (len(seeds) + 1) // 2], arguments.speech)
     moving_talkers(seeds, arguments.speech)
