@@ -10,6 +10,7 @@ import os
 import pickle
 import time
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,8 @@ with fallback.on_error():
 
 # Files of other builds are kept this long, since another installation may share the folder.
 _RETENTION_S = 7 * 86_400
+# By name: the files that no folder would take. One process can hand them to another.
+unsaved: dict[str, bytes] = {}
 
 
 def folders() -> list[Path]:
@@ -44,8 +47,12 @@ def is_missing(kernel: Any) -> bool:
     with fallback.on_error():
         prefix = KernelCache(kernel.py_func).prefix(kernel.targetctx.codegen())
         if not any(any(folder.glob(f"{prefix}*")) for folder in folders()):
-            return any(map(_can_be_written, folders()))
+            return can_save()
     return False
+
+
+def can_save() -> bool:
+    return any(map(_can_be_written, folders()))
 
 
 def _can_be_written(folder: Path) -> bool:
@@ -67,16 +74,28 @@ class KernelCache:
     def _name(self, signature: Any, codegen: Any) -> str:
         return self.prefix(codegen) + types_digest(getattr(signature, "args", signature))
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        # Only the runtime is set up. Refreshing the whole context would make slow imports.
-        rtsys.initialize(context)
-        name = self._name(signature, context.codegen())
+    def _intact_copies(self, signature: Any, codegen: Any) -> Iterator[bytes]:
+        name = self._name(signature, codegen)
+        if name in unsaved:
+            yield unsaved[name]
         for folder in folders():
             try:
                 data = (folder / name).read_bytes()
-                is_intact = data[:4] == zlib.crc32(data[4:]).to_bytes(4)
-                state = pickle.loads(data[4:]) if is_intact else None
-            except (OSError, EOFError, ImportError, AttributeError):  # Or it names a moved class.
+            except OSError:
+                continue
+            if data[4:] and data[:4] == zlib.crc32(data[4:]).to_bytes(4):
+                yield data[4:]
+
+    def holds(self, signature: Any, codegen: Any) -> bool:
+        return any(self._intact_copies(signature, codegen))
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # Only the runtime is set up. Refreshing the whole context would make slow imports.
+        rtsys.initialize(context)
+        for data in self._intact_copies(signature, context.codegen()):
+            try:
+                state = pickle.loads(data)
+            except (ImportError, AttributeError):  # It names a class that has moved.
                 continue
             if state:
                 return CompileResult._rebuild(context, *state)
@@ -96,3 +115,4 @@ class KernelCache:
                 with drafted(folder / name) as draft:
                     draft.write_bytes(zlib.crc32(data).to_bytes(4) + data)
                 return
+        unsaved[name] = data

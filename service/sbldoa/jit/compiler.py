@@ -1,11 +1,12 @@
 """The decorators that compile a function with Numba."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 
-from sbldoa.jit import fallback
+from sbldoa.jit import fallback, hooks
 
 with fallback.on_error():
     from sbldoa.jit import dispatchers
@@ -39,3 +40,16 @@ def _compiled(function: Any, counts_references: bool) -> Any:
         with fallback.on_error():
             return dispatchers.Kernel(function, _OPTIONS, counts_references)
     return numba.jit(**_OPTIONS)(function)  # With the compiler off, this is `function` itself.
+
+
+with contextlib.suppress(ImportError):  # Only the display of progress depends on this.
+    from numba.core import event
+
+    class _Announcer(event.Listener):  # type: ignore[misc]
+        def on_start(self, happened: Any) -> None:
+            for observe in hooks.observers:
+                observe(happened.data["dispatcher"].py_func, happened.is_end)
+
+        on_end = on_start
+
+    event.register("numba:compile", _Announcer())

@@ -10,7 +10,7 @@ import numba
 from numba.core.registry import CPUDispatcher
 from numba.core.types.misc import unliteral
 
-from sbldoa.jit import compiler_patches, fallback
+from sbldoa.jit import compiler_patches, fallback, hooks
 from sbldoa.jit.cache import KernelCache
 
 
@@ -48,6 +48,8 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
         failure = None
         if not fallback.active:
             try:
+                if hooks.fill_cache and not self._cache.holds(signature, self.targetctx.codegen()):
+                    hooks.fill_cache(self.py_func, signature)
                 with compiler_patches.applied(self.targetctx):
                     return super().compile(signature)
             except Exception as error:
