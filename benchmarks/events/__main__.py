@@ -1,4 +1,9 @@
-"""The speaker and events in simulated rooms: python -m benchmarks.events"""
+"""The speaker and events in simulated rooms: python -m benchmarks.events
+
+`python -m training.sources .cache/sounds` fetches the speech. A turn runs from its first sound to
+its last. A silent seat coughs every 4 s, 3 dB above the talkers' mean. Only waiting would tell a
+cough between two turns from a first word, and that would lose too many frames.
+"""
 
 import argparse
 

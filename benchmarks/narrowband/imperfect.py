@@ -1,6 +1,9 @@
 """`estimate` on imperfect arrays, beside two source counts from eigenvalues.
 
 python -m benchmarks.narrowband.imperfect
+
+The sources are within 6 dB of each other and over a beam apart, in white noise, which suits both of
+those counts. A source is false if it is extra, or over 10 degrees and three deviations off.
 """
 
 import argparse

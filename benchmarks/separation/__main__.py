@@ -1,5 +1,10 @@
 """Separated audio beside its peers: python -m benchmarks.separation
 
+Scenes last 10 s, at 30 dB, with talkers 1.2 to 1.8 m away and at least 50 degrees apart. Gains are
+over microphone 0, by BSS-eval with 512 taps against the dry speech. What is said before a track
+exists counts as lost, and a talker with no audio at all is left out of the means. ODAS's output is
+its post-filtered one, on its own tracks. AuxIVA is given the best order of its outputs.
+
 The defaults were tuned on seeds below 500.
 """
 

@@ -1,4 +1,8 @@
 // Holds what is shown, and wires the data to the views and the controls.
+//
+// The dashboard is plain ES modules with no build step. connection.js uses the API, data/ holds
+// what it returns, views/ draws that, controls/ takes input, and audio/ plays and records. The
+// page's policy allows no inline script or style, and nothing from another host.
 
 import { Server } from "./connection.js";
 import { Gestures } from "./controls/gestures.js";

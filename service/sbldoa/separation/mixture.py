@@ -3,7 +3,24 @@
 There is one class for each track and one for the background. A class's covariance has the steering
 model as its prior, which ties it to the same source in every bin. Each block takes one step of
 online expectation-maximisation; each track then gets an MVDR beam, and a mask from its posteriors.
-docs/separation.md has the formulas.
+
+A point z holds the M microphones' values in one frame and bin, scaled to unit RMS. The steering
+model gives each track's vector a and the diffuse field's coherence G.
+
+1. Prior. A track's is P = aaᴴ + 0.2 G + 0.005 I, and the background's is G + 0.005 I. With R a
+   class's scatter matrix, its covariance is B = R + 20 P. P and B are scaled to trace M.
+2. Expectation. With q = zᴴB⁻¹z, a class's posterior g is proportional to the tempered likelihood
+   (det B · qᴹ)^(-1/√M). It is recomputed twice, with its own mean over the nearby bins and frames
+   as the class's weight, which ties a voice's bins together.
+3. Maximisation. R gains Σ (M g / q) zzᴴ, and decays over 4 s. A track's points are weighted towards
+   onsets, which hold the least echo. The background's count 0.3 each, or it would absorb a talker
+   whose track starts late.
+4. Beam. h = R v / (vᴴR v) is the relative transfer function, where v is the superdirective beam
+   towards a. The MVDR beam passes h. Its noise covariance is the sum of all classes' R, less 0.9 of
+   the track's own.
+5. Mask. The output is that beam times √g, with a floor of 0.2, or 0.08 while the track is held.
+
+Tuning on SDR alone cuts the bass, so the benchmark measures the colour too.
 """
 
 from typing import NamedTuple
