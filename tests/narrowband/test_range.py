@@ -3,6 +3,7 @@ import pytest
 
 from sbldoa import Array, estimate
 from sbldoa.geometry.directions import unit_vectors
+from sbldoa.narrowband.ml.likelihood import correlated
 from tests.support.audio import are_at
 from tests.support.snapshots import (
     channel_errors,
@@ -66,6 +67,30 @@ def test_an_unresolved_range_is_absent_and_explained():
 def test_a_near_source_does_not_split_unwarned(array, range_m, n_snapshots, snr_db):
     result = estimate(near(array, 80, range_m, 0, snr_db, n_snapshots=n_snapshots), array, 1.0)
     assert len(result.sources) <= 1 or result.warnings
+
+
+@pytest.mark.parametrize("range_m", [19, 38])
+def test_side_waves_too_weak_to_show_their_coherence_are_no_sources(range_m):
+    line = Array.line(20, 0.5)
+    for seed in range(30):
+        result = estimate(near(line, 60 + 2 * seed, range_m, 0, 10, seed), line, 1.0)
+        assert len(result.sources) == 1 and "curved" in result.warnings[0]
+
+
+def test_a_far_weaker_neighbour_is_not_taken_for_curvature():
+    line = Array.line(20, 0.5)
+    for seed in range(10):
+        pair = vectors(line, np.array([80.0, 88.0])) * [1, 0.1]
+        result = estimate(snapshots(np.random.default_rng(seed), pair, 10), line, 1.0)
+        assert are_at(result.sources, 80, 88, within_deg=1.5) and not result.warnings
+
+
+def test_a_fit_of_many_nearly_equal_directions_is_rejected_and_does_not_overflow():
+    """A source beside a long line leads to such fits."""
+    gram, angles = np.triu(np.full((64, 64), 1.001 + 0j), 1), np.zeros(32)
+    gram += gram.T + np.eye(64)
+    results = np.zeros(33), angles, np.zeros((32, 32)), np.zeros((32, 32), complex)
+    assert correlated(gram, gram, 64, 64.0, *results) == np.inf
 
 
 @pytest.mark.parametrize(

@@ -30,6 +30,7 @@ NEAR_WARNING = (
 # White noise of this relative power is added, so that noise-free data have a finite likelihood.
 _LOADING = 1e-7
 _FAINT_GAIN = 5.0  # Times the threshold: a weaker source can hide a residual half as strong.
+_SIDE_WAVE_SHARE = 0.05  # Of a near source's power: a stronger part of it shows its coherence.
 _STRONG_SHARE = 0.02  # WSF starts from every ML source with over this share of the block's power.
 
 
@@ -177,9 +178,17 @@ def _force_count(
 def _may_be_split(selector: Selector, model: Model) -> bool:
     """Whether the sources could be one near source, split into adjacent plane waves.
 
-    Two plane waves explain only half of a curvature, so they pass the tests only if faint.
+    Two plane waves explain only half of a curvature, so they pass the tests only if faint. A slight
+    curvature gives waves so weak that their coherence with the main one is not significant.
     """
-    if not selector.may_be_coherent(model):
+    setup = selector.setup
+    if len(model.directions) < 2:
         return False
-    is_faint = model.loss.min() < _FAINT_GAIN * selector.setup.threshold
-    return alternatives.adjacent_pairs(selector.setup, model.directions) >= (1 if is_faint else 2)
+    if selector.may_be_coherent(model):
+        is_faint = model.loss.min() < _FAINT_GAIN * setup.threshold
+        return alternatives.adjacent_pairs(setup, model.directions) >= (1 if is_faint else 2)
+    powers = model.powers[:, :-1].sum(axis=0)
+    is_much_weaker = powers[:, None] < _SIDE_WAVE_SHARE * powers
+    if not is_much_weaker.any():
+        return False
+    return bool((is_much_weaker & alternatives.adjacency(setup, model.directions)).any())

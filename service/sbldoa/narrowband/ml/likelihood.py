@@ -144,6 +144,8 @@ def correlated(
     factor, _ = whitener(corner(gram, n_sources, n_sources))
     back = adjoint(factor)
     projected = product(factor, product(corner(data, n_sources, n_sources), back))
+    if not math.isfinite(trace(projected)):  # Many nearly equal directions overflow the factor.
+        return math.inf
     values, rotation = np.linalg.eigh(projected)
     basis = product(back, corner(rotation, n_sources, n_sources))
     rank, left, cost = 0, total, 0.0

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sbldoa.aliases import Complexes, Floats
+from sbldoa.aliases import Complexes, Flags, Floats
 from sbldoa.dsp.peaks import highest_peaks
 from sbldoa.geometry.space import LINE
 from sbldoa.narrowband.setup import Setup
@@ -30,11 +30,15 @@ _DEAD_SHARE = 0.05  # A sensor with less of its expected power is dead.
 _SCALES = 0.75, 0.8, 0.85, 0.9, 1.1, 1.15, 1.2, 1.25, 1.3
 
 
-def adjacent_pairs(setup: Setup, directions: Floats) -> int:
-    """Count the pairs of directions (K, 3) that could be parts of one near source."""
+def adjacency(setup: Setup, directions: Floats) -> Flags:
+    """Flag the pairs (K, K) of directions (K, 3) that could be parts of one near source."""
     sensed = directions @ setup.space.axes[: setup.space.kind].T
-    apart = np.linalg.norm(sensed[:, None] - sensed, axis=2)
-    return (int((apart < _ADJACENT_BEAMS * setup.max_step).sum()) - len(directions)) // 2
+    apart: Floats = np.linalg.norm(sensed[:, None] - sensed, axis=2)
+    return apart < _ADJACENT_BEAMS * setup.max_step
+
+
+def adjacent_pairs(setup: Setup, directions: Floats) -> int:
+    return (int(adjacency(setup, directions).sum()) - len(directions)) // 2
 
 
 def near_field(order: Order, proposed: Floats) -> Order | None:
