@@ -191,6 +191,27 @@ def test_events_wait_for_a_broker_up_to_a_limit(tmp_path, monkeypatch):
     assert len(losses) == 2
 
 
+@pytest.mark.needs("mosquitto")
+def test_an_event_never_precedes_the_connect_packet(tmp_path, monkeypatch, caplog):
+    with Mosquitto(tmp_path) as broker:
+        is_open, is_sent = threading.Event(), threading.Event()
+
+        class Pausing(Client):
+            def loop_start(self):
+                self.on_socket_open = lambda *_: (is_open.set(), is_sent.wait(10))
+                return super().loop_start()
+
+        monkeypatch.setattr(link, "Client", Pausing)
+        address, losses = link.Broker("127.0.0.1", broker.port, None, None, None), []
+        connection = link.Link(address, "a", "", losses.append)
+        assert is_open.wait(10)
+        connection.send_event("first")
+        is_sent.set()
+        assert eventually(lambda: broker.on("sbldoa/a/events")) == ["first"]
+        connection.close(time.monotonic() + 5)
+    assert not losses and "closed the connection" not in caplog.text
+
+
 @pytest.mark.needs("mosquitto", "openssl")
 def test_tls_and_logins(tmp_path, certificate):
     (cert, key), port, passwords = certificate, free_port(), tmp_path / "passwords"

@@ -47,6 +47,8 @@ class Link:
         self._retained: dict[str, str] | None = None
         self._found: set[str] = set()  # Topics that the broker may hold.
         self._events: list[MQTTMessageInfo] = []
+        # Paho would send these ahead of its CONNECT packet, and the broker would hang up.
+        self._early: list[str] | None = []  # Events from before the first connection.
         self._lock, self._is_closed = threading.Lock(), False
         client = self._client = Client(CallbackAPIVersion.VERSION2, f"sbldoa{secrets.token_hex(8)}")
         client.on_connect, client.on_connect_fail = self._connected, self._failed
@@ -61,11 +63,13 @@ class Link:
         client.loop_start()
 
     def send_event(self, text: str) -> None:
-        if len(self._unacknowledged()) >= MOST_WAITING:
+        if self._count_waiting() >= MOST_WAITING:
             return self._lose(f"the broker {self.problem or 'is too slow'}")
-        sent = self._client.publish(topics.topic(self._stream_id, "events"), text, qos=1)
-        sent.rc = MQTTErrorCode.MQTT_ERR_SUCCESS  # With no connection it is queued all the same.
-        self._events.append(sent)
+        with self._lock:
+            if self._early is None:
+                self._publish_event(text)
+            else:
+                self._early.append(text)
 
     def retain(self, messages: Mapping[str, str]) -> None:
         """Make these the stream's retained messages, and clear the others."""
@@ -89,19 +93,25 @@ class Link:
         if self._client.is_connected():
             self._client.unsubscribe(self._filters)
             is_confirmed.wait(deadline_s - time.monotonic())
-        while self._client.is_connected() and self._unacknowledged():
+        while self._client.is_connected() and self._count_waiting():
             if time.monotonic() >= deadline_s:
                 break
             time.sleep(0.01)
-        for _ in self._unacknowledged():
+        for _ in range(self._count_waiting()):
             self._lose("the broker did not take it in time")
         self._client.disconnect()
         # Paho's thread may be in the middle of connecting, which nobody should wait for.
         threading.Thread(target=self._client.loop_stop, daemon=True).start()
 
-    def _unacknowledged(self) -> list[MQTTMessageInfo]:
-        self._events = [sent for sent in self._events if not sent.is_published()]
-        return self._events
+    def _count_waiting(self) -> int:
+        with self._lock:
+            self._events = [sent for sent in self._events if not sent.is_published()]
+            return len(self._events) + len(self._early or [])
+
+    def _publish_event(self, text: str) -> None:
+        sent = self._client.publish(topics.topic(self._stream_id, "events"), text, qos=1)
+        sent.rc = MQTTErrorCode.MQTT_ERR_SUCCESS  # With no connection it is queued all the same.
+        self._events.append(sent)
 
     def _publish(self, changed: Mapping[str, str]) -> None:
         """An empty retained message removes the broker's, and Home Assistant's entity."""
@@ -119,6 +129,9 @@ class Link:
         self.problem = None
         with self._lock:
             self._publish(self._retained or {})
+            for text in self._early or []:
+                self._publish_event(text)
+            self._early = None
             if not self._is_closed:
                 client.subscribe([(pattern, 0) for pattern in self._filters])
 
