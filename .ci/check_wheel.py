@@ -40,7 +40,7 @@ with tempfile.TemporaryDirectory() as name:
             url = json.loads(server.stderr.readline())["url"]
             assert b"compass" in urllib.request.urlopen(url).read()
             assert b"class Server" in urllib.request.urlopen(url + "dashboard/connection.js").read()
-            server.stderr.readline()  # The kernels are compiled.
+            next(line for line in server.stderr if b"The kernels are compiled" in line)
             assert abs(float(run(python, "-c", FIND_A_TRACK, url)) - 60) < 3
         finally:
             server.terminate()

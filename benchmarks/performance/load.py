@@ -3,7 +3,9 @@
 python -m benchmarks.performance.load MODE...
 
 cost: the CPU time of a served frame against the bare pipeline's.
-latency: 32 streams and 200 subscribers against one of each.
+throughput: 24 streams pushed flat out, against the bare pipeline's wall time on one core.
+latency: 32 streams and 200 subscribers against one of each, once they have run for a while.
+start: the same from their first blocks, which all come within one block's time.
 held: the most streams that a server holds; with --against CHECKOUT, against that release.
 cluster: the latency that NATS adds, and the streams that two replicas hold.
 The load is generated on the same machine, and takes its share of the cores.
@@ -12,6 +14,7 @@ The load is generated on the same machine, and takes its share of the cores.
 import argparse
 import asyncio
 import contextlib
+import functools
 import gc
 import itertools
 import os
@@ -22,9 +25,9 @@ from typing import NamedTuple
 import numpy as np
 import psutil
 import uvloop
-from websockets.asyncio.client import connect
 
 import sbldoa
+from benchmarks.performance.sockets import binary_message, connect
 from benchmarks.support.common import header, one_thread, row
 from sbldoa.inputs.simulator import Simulator
 from tests.support.processes import NO_UPLOADS, Nats, Server
@@ -38,7 +41,7 @@ LAG_S_PER_S = 1 / 60
 COLUMNS = "Streams", "Subscribers", "Held", "Median latency, ms", "99th percentile", "Cores"
 
 SCENE = np.split(Simulator(ARRAY, duration_s=100 * BLOCK_S).render(), 100)
-PCM = [block.astype("<f4").tobytes() for block in SCENE]
+MESSAGES = [binary_message(block.astype("<f4").tobytes()) for block in SCENE]
 _names = (f"load{number}" for number in itertools.count())
 
 
@@ -47,85 +50,99 @@ class Outcome(NamedTuple):
     median_ms: float
     tail_ms: float
     cpu_s_per_frame: float
+    latencies_s: np.ndarray
 
 
 def cpu_s(servers):
     return sum(sum(psutil.Process(server.process.pid).cpu_times()[:2]) for server in servers)
 
 
-def _connect(server, path):
-    url = f"ws{server.url[4:]}/v1/streams/{path}"
-    return connect(url, ping_interval=None, compression=None, open_timeout=60, close_timeout=1)
-
-
-async def _push(socket, first_block, due_s, sent_s):
+def _first_block(stream):
     """Each stream plays the scene from a different offset."""
+    return 37 * stream
+
+
+@contextlib.asynccontextmanager
+async def _connected(routes, own, n_blocks):
+    """Yield the audio sockets, when each subscriber gets each frame, and an event for the last.
+
+    `routes` holds each stream's (name, server for the audio, server for the frames), and `own`
+    each subscriber's stream.
+    """
+    arrived_s, complete, n_waiting = (
+        np.full((len(own), n_blocks), np.nan),
+        asyncio.Event(),
+        len(own),
+    )
+
+    def note(times_s, seq):
+        nonlocal n_waiting
+        times_s[seq] = time.monotonic()
+        n_waiting -= seq == n_blocks - 1
+        if not n_waiting:
+            complete.set()
+
+    pushers = [await connect(server, f"{name}/audio") for name, server, _ in routes]
+    readers = [
+        await connect(routes[i][2], f"{routes[i][0]}/frames", functools.partial(note, times_s))
+        for i, times_s in zip(own, arrived_s, strict=True)
+    ]
+    try:
+        yield pushers, arrived_s, complete
+    finally:
+        for transport in pushers + readers:
+            transport.abort()
+
+
+async def _push(transport, stream, due_s, sent_s):
     for index, at_s in enumerate(due_s):
         await asyncio.sleep(at_s - time.monotonic())
         sent_s[index] = time.monotonic()
-        await socket.send(PCM[(first_block + index) % len(PCM)])
+        transport.write(MESSAGES[(_first_block(stream) + index) % len(MESSAGES)])
 
 
-async def _subscribe(socket, arrived_s):
-    async for text in socket:
-        if text.startswith('{"type":"frame"'):
-            seq = int(text[22 : text.index(",", 22)])
-            arrived_s[seq] = time.monotonic()
-            if seq == len(arrived_s) - 1:
-                return
-
-
-async def _load(routes, n_subscribers, n_blocks):
-    """Return when each subscriber's blocks were due, sent and received, and the servers' CPU time.
-
-    `routes` holds each stream's (name, server for the audio, server for the frames).
-    """
-    async with contextlib.AsyncExitStack() as stack:
-        own = np.arange(n_subscribers) % len(routes)
-        pushers = [await stack.enter_async_context(_connect(s, f"{n}/audio")) for n, s, _ in routes]
-        readers = [
-            await stack.enter_async_context(_connect(routes[i][2], f"{routes[i][0]}/frames"))
-            for i in own
-        ]
-        for socket in pushers + readers:
-            await socket.recv()
+async def _load(routes, n_subscribers, n_blocks, n_unmeasured):
+    """Return when each subscriber's blocks were due, sent and received, and the CPU time served."""
+    own, index = np.arange(n_subscribers) % len(routes), np.arange(n_unmeasured + n_blocks)
+    async with _connected(routes, own, len(index)) as (pushers, arrived_s, complete):
         starts_s = time.monotonic() + 0.2 + BLOCK_S * np.random.default_rng(0).random(len(routes))
-        index = np.arange(n_blocks)
-        due_s = starts_s[:, None] + BLOCK_S * (index + np.minimum(index, WARM_UP_BLOCKS))
-        sent_s, arrived_s = np.full_like(due_s, np.nan), np.full((len(own), n_blocks), np.nan)
-        running = asyncio.gather(
-            *map(_push, pushers, itertools.count(0, 37), due_s.tolist(), sent_s),
-            *map(_subscribe, readers, arrived_s),
-        )
+        due_s = starts_s[:, None] + BLOCK_S * (index + np.minimum(index, n_unmeasured))
+        sent_s = np.full_like(due_s, np.nan)
+        pushing = asyncio.gather(*map(_push, pushers, itertools.count(), due_s.tolist(), sent_s))
         servers = {server for route in routes for server in route[1:]}
-        await asyncio.sleep(due_s[:, WARM_UP_BLOCKS].min() - time.monotonic())
+        await asyncio.sleep(due_s[:, n_unmeasured].min() - 0.01 - time.monotonic())
         before_s = cpu_s(servers)
+        await pushing
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(running, due_s.max() + 2 - time.monotonic())
+            await asyncio.wait_for(complete.wait(), 2)
         used_s = cpu_s(servers) - before_s
-        for socket in pushers + readers:
-            socket.transport.abort()
-    return *(times[:, WARM_UP_BLOCKS:] for times in (due_s[own], sent_s[own], arrived_s)), used_s
+    return *(times[:, n_unmeasured:] for times in (due_s[own], sent_s[own], arrived_s)), used_s
 
 
-def measure(pairs, n_subscribers, seconds, *labels):
-    """Print a row for streams on pairs of servers. Latency counts from the block's sending."""
+@contextlib.contextmanager
+def _streams(pairs):
     routes = [(next(_names), audio_server, frame_server) for audio_server, frame_server in pairs]
     for name, server, _ in routes:
         server.create(name)
-    n_blocks = round(seconds / BLOCK_S)
-    due_s, sent_s, arrived_s, used_s = uvloop.run(
-        _load(routes, n_subscribers, WARM_UP_BLOCKS + n_blocks)
-    )
+    yield routes
     for name, server, _ in routes:
         server.http.delete(f"/v1/streams/{name}")
+
+
+def measure(pairs, n_subscribers, seconds, *labels, n_unmeasured=WARM_UP_BLOCKS):
+    """Print a row for streams on pairs of servers. Latency counts from the block's sending."""
+    n_blocks = round(seconds / BLOCK_S)
+    with _streams(pairs) as routes:
+        due_s, sent_s, arrived_s, used_s = uvloop.run(
+            _load(routes, n_subscribers, n_blocks, n_unmeasured)
+        )
     lag_s = arrived_s - due_s
     late_s = np.median(lag_s[:, -4:], axis=1).max()
     held = not np.isnan(lag_s).any() and late_s < BLOCK_S + LAG_S_PER_S * seconds
     median_ms, tail_ms = 1e3 * np.nanpercentile(arrived_s - sent_s, [50, 99])
     figures = f"{median_ms:.1f}", f"{tail_ms:.1f}", f"{used_s / seconds:.2f}"
     row(*labels, len(routes), n_subscribers, "yes" if held else "no", *figures)
-    return Outcome(held, median_ms, tail_ms, used_s / (n_blocks * len(routes)))
+    return Outcome(held, median_ms, tail_ms, used_s / (n_blocks * len(routes)), arrived_s - sent_s)
 
 
 def serving(*arguments, checkout=None):
@@ -160,17 +177,78 @@ def cost(seconds, _):
         "Streams", "Served, ms a frame", "Against bare, at the same pace", "Against bare, flat out"
     )
     flat_out_s = min(bare_cpu_s(1, seconds, paced=False) for _ in range(3))
-    for n, (*_, served_s) in served.items():
+    for n, outcome in served.items():
+        served_s = outcome.cpu_s_per_frame
         ratios = served_s / bare_cpu_s(n, seconds, paced=True), served_s / flat_out_s
         row(n, f"{1e3 * served_s:.2f}", *(f"{ratio:.2f}" for ratio in ratios))
 
 
-def latency(seconds, _):
-    with serving() as server:
+def _threads_cpu_s(server):
+    """Return the CPU time of the event loop, of the server's other threads, and of this process."""
+    process = psutil.Process(server.process.pid)
+    [loop_s] = [sum(thread[1:]) for thread in process.threads() if thread.id == process.pid]
+    return np.array([loop_s, cpu_s([server]) - loop_s, time.process_time()])
+
+
+async def _flat_out(routes, n_blocks):
+    """Return the wall time until every subscriber has every frame, and the CPU times."""
+    async with _connected(routes, range(len(routes)), n_blocks) as (pushers, arrived_s, complete):
+        before_s, start_s = _threads_cpu_s(routes[0][1]), time.monotonic()
+        for stream, transport in enumerate(pushers):
+            blocks = _first_block(stream) + np.arange(n_blocks)
+            transport.writelines([MESSAGES[block] for block in blocks % len(MESSAGES)])
+        await asyncio.wait_for(complete.wait(), 300)
+        assert not np.isnan(arrived_s).any(), "A subscriber has lost frames."
+        return time.monotonic() - start_s, *(_threads_cpu_s(routes[0][1]) - before_s)
+
+
+def _bare_wall_s(n_streams, n_blocks):
+    """Return the wall time and the CPU time of one `Localizer` after another."""
+    localizers = [sbldoa.Localizer(ARRAY, 16_000) for _ in range(n_streams)]
+    start_s, before_s = time.monotonic(), time.process_time()
+    for stream, localizer in enumerate(localizers):
+        for index in range(n_blocks):
+            localizer.process(SCENE[(_first_block(stream) + index) % len(SCENE)])
+    return time.monotonic() - start_s, time.process_time() - before_s
+
+
+def throughput(seconds, against):
+    """Each stream has `seconds` times 3 of audio. Both sides count their first blocks."""
+    n_streams, n_blocks, ratios = 24, round(3 * seconds / BLOCK_S), []
+    _bare_wall_s(1, len(SCENE))
+    with serving(checkout=against) as server:
+        titles = "event loop", "other threads", "load generator"
+        header("Bare, ms a frame", "Its CPU", "Served", *(f"CPU: {title}" for title in titles))
+        for _ in range(3):
+            bare_s = _bare_wall_s(n_streams, n_blocks)
+            with _streams([(server, server)] * n_streams) as routes:
+                served_s = uvloop.run(_flat_out(routes, n_blocks))
+            row(*(f"{1e3 * s / (n_streams * n_blocks):.3f}" for s in (*bare_s, *served_s)))
+            ratios.append(served_s[0] / bare_s[0])
+    print(f"\nWall time against the bare pipeline, the median of 3: {np.median(ratios):.2f}")
+
+
+def latency(seconds, against):
+    with serving(checkout=against) as server:
         header(*COLUMNS)
-        one = measure([(server, server)], 1, 4 * seconds)
-        many = measure([(server, server)] * 32, 200, 2 * seconds)
+        one = measure([(server, server)], 1, 2.5 * seconds)
+        many = measure([(server, server)] * 32, 200, seconds)
     print(f"\nThe 99th percentile, against one stream: {many.tail_ms / one.tail_ms:.2f}")
+
+
+def start(seconds, against):
+    """Each case is four runs of new streams, whose latencies are pooled."""
+    with serving(checkout=against) as server:
+        header(*COLUMNS)
+        tails_s = []
+        for n_streams, n_subscribers in (1, 1), (32, 200):
+            case = [(server, server)] * n_streams, n_subscribers, seconds / 3
+            runs = [measure(*case, n_unmeasured=0).latencies_s for _ in range(4)]
+            tails_s.append(np.nanpercentile(runs, 99))
+    one_ms, many_ms = 1e3 * np.array(tails_s)
+    print(
+        f"\nThe 99th percentile: {many_ms:.1f} ms against {one_ms:.1f}, or {many_ms / one_ms:.2f}"
+    )
 
 
 def most_held(servers, seconds, label):
@@ -204,11 +282,15 @@ def cluster(seconds, _):
 
 
 if __name__ == "__main__":
-    modes = {mode.__name__: mode for mode in (cost, latency, held, cluster)}
+    modes = {mode.__name__: mode for mode in (cost, throughput, latency, start, held, cluster)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("modes", choices=modes, nargs="+")
     parser.add_argument("--seconds", type=float, default=12.0, help="Of one measurement.")
-    parser.add_argument("--against", metavar="CHECKOUT", help="The folder of another release.")
+    parser.add_argument(
+        "--against",
+        metavar="CHECKOUT",
+        help="The folder of another release. Except in held, its server is measured instead.",
+    )
     arguments = parser.parse_args()
     one_thread()
     gc.freeze()

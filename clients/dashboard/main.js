@@ -79,6 +79,7 @@ function draw() {
   document.body.classList.toggle("stale", data?.isStale ?? true);
   showAccess(session);
   showStatus(recording ? { state: "recording" } : status, data);
+  notices.showCompiling(session.compiling);
   if (recording) notices.show(session.state === "signed_out" ? session.problem : "", recording.warnings);
   else notices.show(status.detail, [...(live?.warnings ?? []), ...(site?.now.warnings ?? [])]);
   showRecording(recording);

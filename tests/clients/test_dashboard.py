@@ -27,7 +27,7 @@ from tests.clients.browsing import (
 from tests.radio import iq
 from tests.support import faults, snapshots
 from tests.support.audio import LINE, RATE, arriving, band_noise, noisy, scene
-from tests.support.processes import eventually, push
+from tests.support.processes import NO_UPLOADS, Server, eventually, patched, push
 
 pytestmark = pytest.mark.needs("chromium")
 
@@ -37,6 +37,30 @@ def peak_deg(page, selector):
     outline = page.get_attribute(selector, "d")[1:].split("Z")[0].split("L")
     points = np.array([point.split(",") for point in outline], float) @ [1, -1j]
     return np.angle(points[abs(points) > 0.99 * abs(points).max()].sum(), deg=True)
+
+
+def test_a_first_start_shows_its_progress_and_then_the_stream(page, tmp_path):
+    launcher = patched(
+        "import os, time\n"
+        "from sbldoa.server import compilation\n"
+        "def slowly(real=compilation.compile_pipeline):\n"
+        "    [observe] = compilation.hooks.observers\n"
+        "    observe(compilation.separator.warm_up, False)\n"
+        f"    while not os.path.exists('{tmp_path}/done'):\n"
+        "        time.sleep(0.05)\n"
+        "    observe(compilation.separator.warm_up, True)\n"
+        "    real()\n"
+        "compilation.compile_pipeline = slowly\n"
+    )
+    with Server(*NO_UPLOADS, launcher=launcher, wait=False) as server:
+        eventually(lambda: "Compiling" in server.log)
+        page.goto(server.url)
+        expect(page.locator("#compiling")).to_contain_text(re.compile(r"only once: \d+% after"))
+        expect(page.locator("#compiling progress")).to_be_visible()
+        expect(page.locator("#state")).to_have_text("Compiling")
+        (tmp_path / "done").touch()
+        expect(page.locator("#state")).to_have_text("Live")
+        expect(page.locator("#compiling")).to_be_hidden()
 
 
 def test_the_beamformer_is_drawn_while_it_is_asked_for(page, server):

@@ -200,8 +200,6 @@ def test_no_tables_are_built_on_the_event_loop():
         "    print('Tables on', threading.current_thread().name, file=sys.stderr)\n"
         "    return real(*arguments)\n"
         "tables.sbl_tables = logged\n"
-        "from sbldoa.server.streams import pushed_input\n"
-        "pushed_input._INLINE_S = 100\n"
     )
     good = scene(array=sbldoa.Array.ring(6, 0.04), seconds=1.024)
     invalid, dead, copied = good.copy(), good.copy(), good.copy()

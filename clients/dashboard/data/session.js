@@ -1,7 +1,7 @@
 // The page's standing with the server, and the one status that follows from it and from the stream.
 
 const POLL_MS = 3000;
-const EAGER_POLL_MS = 500; // While there is nothing to show.
+const EAGER_POLL_MS = 500; // While there is nothing to show, or the server compiles.
 
 export class Session {
   state = "connecting"; // Then "online", "offline" or "signed_out".
@@ -22,6 +22,10 @@ export class Session {
     return this.state !== "signed_out" && this.about?.access === "full";
   }
 
+  get compiling() {
+    return this.state === "online" ? this.about.compiling : null;
+  }
+
   /** Ask now, and then regularly: streams come and go, and a server may come back with other options. */
   poll() {
     return (this.#polling ??= this.#ask());
@@ -37,7 +41,7 @@ export class Session {
       [this.state, this.problem] = [error.status === 401 ? "signed_out" : "offline", error.message];
     }
     this.#polling = null;
-    const isEager = this.state !== "signed_out" && !this.streams.length;
+    const isEager = this.compiling || (this.state !== "signed_out" && !this.streams.length);
     this.#timer = setTimeout(() => this.poll(), isEager ? EAGER_POLL_MS : POLL_MS);
     this.#onChange();
   }
@@ -47,6 +51,8 @@ export class Session {
    * does not say why, so the cause is taken from the poll.
    */
   statusOf(live) {
+    const waits = this.compiling && live?.status.detail?.startsWith("Compiling");
+    if (waits) return { ...live.status, state: "compiling", detail: "" };
     if (live?.link === "open") return live.status;
     if (this.state !== "online") return { state: this.state, detail: this.problem };
     if (!live) return { state: "missing", detail: "There is no stream yet. Start one with `sbldoa push`." };

@@ -5,6 +5,7 @@ import { durationText } from "./units.js";
 
 const STATES = {
   connecting: "Connecting",
+  compiling: "Compiling",
   running: "Live",
   no_input: "No input",
   ended: "Ended",

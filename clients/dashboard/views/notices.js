@@ -1,6 +1,6 @@
 // Errors and warnings, which stay at the top of the window however far the page is scrolled.
 
-import { $, add } from "../dom.js";
+import { $, add, setText } from "../dom.js";
 import { inPageTerms } from "./wording.js";
 
 const MISMATCH = "The array does not fit";
@@ -31,6 +31,13 @@ export class Notices {
       if (error.name !== "AbortError" && isRelevant()) this.showError(error.message);
       return false;
     }
+  }
+
+  /** `compiling` is the server's `detail` and `share` while it compiles, at a first start or a first use. */
+  showCompiling(compiling) {
+    $("compiling").hidden = !compiling;
+    setText($("compiling-text"), compiling?.detail ?? "");
+    $("compiled").value = compiling?.share ?? 0;
   }
 
   /** `detail` says why the stream is not running. A mismatch warning stands out, as any direction may be wrong. */

@@ -26,9 +26,11 @@ from sbldoa.cli import (
 )
 from sbldoa.cli.options import with_groups
 from sbldoa.cli.options.subjects import GroupedCommand
-from sbldoa.cli.output import printable
+from sbldoa.cli.output import note, printable
 from sbldoa.cli.signals import interrupt_on_stop_signals
 from sbldoa.errors import InputError
+from sbldoa.jit import hooks
+from sbldoa.offline.compile_progress import CompileMonitor
 
 app = typer.Typer(
     help="Directions of arrival from a microphone array, by sparse Bayesian learning.",
@@ -72,6 +74,7 @@ def main() -> None:
     for variable in "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS":  # Threads slow small matrices down.
         os.environ.setdefault(variable, "1")
     gc.set_threshold(100_000)  # Starting makes many lasting objects, and hardly any garbage.
+    hooks.observers.append(CompileMonitor(note).observe)
     try:
         with interrupt_on_stop_signals():
             app(prog_name="sbldoa")

@@ -26,7 +26,7 @@ Method = Literal["sbl", "cbf", "mvdr", "music", "lasso", "exhaustive"]
 
 _METHODS = get_args(Method)
 _SHORT_ITERATIONS = 8  # Enough to put a peak near each source; refinement adds any missed.
-_MAX_DENSE_SENSORS = 64  # Beyond this, sequential SBL avoids the N³ cost of an iteration.
+MAX_DENSE_SENSORS = 64  # Beyond this, sequential SBL avoids the N³ cost of an iteration.
 
 
 def estimate(
@@ -101,7 +101,7 @@ def estimate(
     default_iterations = (BLIND_ITERATIONS if blind else _SHORT_ITERATIONS) if short else 500
     limit = default_iterations if max_iterations is None else max_iterations
     is_default = short and max_iterations is None and noise_estimate == "stochastic" and not history
-    kind = SequentialSolver if is_default and array.n_sensors > _MAX_DENSE_SENSORS else Solver
+    kind = SequentialSolver if is_default and array.n_sensors > MAX_DENSE_SENSORS else Solver
     solver = kind(rule, noise_estimate, tolerance, limit, history and method == "sbl")
     if block.power[0] == 0:
         warnings.append("The block holds only zeros.")

@@ -3,8 +3,6 @@
 import asyncio
 import contextlib
 import functools
-import gc
-import logging
 import secrets
 import socket
 from collections.abc import AsyncIterator, Mapping, Sequence
@@ -18,10 +16,8 @@ from starlette.requests import ClientDisconnect
 import sbldoa
 from sbldoa.errors import InputError
 from sbldoa.extras import missing_extra
-from sbldoa.offline.warm_up import compile_pipeline, compile_radio
 from sbldoa.outputs.messages import to_json
 from sbldoa.outputs.sink import Sink, SinkQueue
-from sbldoa.separation import separator
 from sbldoa.server.api import openapi
 from sbldoa.server.api.access import AccessControl
 from sbldoa.server.api.responses import Readiness
@@ -43,8 +39,6 @@ from sbldoa.server.streams.own_input import OwnInput, run_own_input
 from sbldoa.server.supervisor import BackgroundTask, Supervisor
 from sbldoa.server.uploads.upload_queue import UploadQueue
 
-log = logging.getLogger("sbldoa")
-
 
 def create_app(
     config: Config,
@@ -64,12 +58,13 @@ def create_app(
         for sink in sinks
     ]
     hub.events.sink_queues = [queue for queue in hub.sink_queues if queue.sink.notices]
+    has_radio = any(i.definition.center_frequency_hz for i in own)
     tasks: dict[str, BackgroundTask] = {
         "statuses": hub.watch,
         "events": hub.events.watch,
         **{f"history {n}": history.run for n, history in enumerate(hub.events.histories, 1)},
         "broker": hub.broker.maintain,
-        "compilation": functools.partial(_warm_up, hub, own),
+        "compilation": functools.partial(hub.compilation.run, has_radio, config.listen),
         "upload process": uploads.warm_up,
         **{f"input {i.definition.id}": functools.partial(run_own_input, hub, i) for i in own},
         **({} if site is None else {"positions": site.run}),
@@ -108,7 +103,8 @@ def create_app(
     app.include_router(event_routes(hub, capacity))
     app.include_router(snapshot_routes(hub, capacity))
     app.include_router(site_routes(site, capacity))
-    add_operation_routes(app, config, metrics, lambda: _readiness(hub, uploads, supervisor, own))
+    readiness = functools.partial(_readiness, hub, uploads, supervisor, own)
+    add_operation_routes(app, config, metrics, hub.compilation, readiness)
     app.add_middleware(AccessControl, config=config)
     if config.origins:
         app.add_middleware(
@@ -130,22 +126,6 @@ def _broker(config: Config, own: Sequence[OwnInput], replica: str, metrics: Metr
     return NatsBroker(config, replica, metrics.unshared.inc)
 
 
-async def _warm_up(hub: Hub, own: Sequence[OwnInput]) -> None:
-    """Precompile the kernels. Those of the server's own input come first, so it starts early."""
-    if any(i.definition.center_frequency_hz for i in own):
-        await asyncio.to_thread(compile_radio)
-        hub.warm.set()
-    await asyncio.to_thread(compile_pipeline)
-    hub.warm.set()
-    if hub.config.listen:
-        await asyncio.to_thread(separator.warm_up)
-    gc.collect()
-    gc.freeze()  # Otherwise each full collection walks the compiler's objects, for 50 ms or more.
-    gc.set_threshold(2000)  # The command raised it for the start, but connections leave garbage.
-    hub.is_compiled = True
-    log.info("The kernels are compiled")
-
-
 def _readiness(
     hub: Hub, uploads: UploadQueue, supervisor: Supervisor, own: Sequence[OwnInput]
 ) -> Readiness:
@@ -153,8 +133,10 @@ def _readiness(
     problems = [
         f"The task {name!r} failed and is tried again; see the log." for name in supervisor.failing
     ]
-    if not hub.is_compiled or uploads.is_starting:
-        return Readiness(status="starting", problems=["The kernels are being compiled.", *problems])
+    if not hub.compilation.is_complete or uploads.is_starting:
+        progress = hub.compilation.progress
+        cause = progress.sentence() if progress else "The kernels are being compiled."
+        return Readiness(status="starting", problems=[cause, *problems])
     problems += [hub.broker.problem] if hub.broker.problem else []
     problems += hub.events.problems
     for stream in (hub.streams.get(i.definition.id) for i in own):

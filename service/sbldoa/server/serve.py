@@ -50,7 +50,7 @@ def serve(config: Config, own: Sequence[OwnInput], sinks: Sequence[Sink]) -> NoR
     host = f"[{config.host}]" if ":" in config.host else config.host
     url = f"http{'s' if config.tls_cert else ''}://{host}:{config.port}/"
     details = {"url": url} | ({"state": str(folder)} if folder else {})
-    log.info("Serving; the first start compiles for a while", extra=details)
+    log.info("Serving", extra=details)
     if config.listen and not config.token and not is_loopback(config.host):
         log.warning("Anybody who can reach this server can listen to the room; set --token")
     _run(server, listener)

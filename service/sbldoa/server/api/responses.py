@@ -225,6 +225,11 @@ class PositionsMessage(_SiteFrame):  # type: ignore[misc, valid-type]
     truth: list[TruePosition] | None = Field(None, description="In the simulated site only")
 
 
+class Compiling(Strict):
+    detail: str = Field(description="What is being compiled, and how far that is")
+    share: float = Field(description="An estimate of how much of it is done, from 0 to 1")
+
+
 class Server(Strict):
     version: str = Field(description="The release of sbldoa")
     access: Access = Field(description="What the caller's token allows")
@@ -232,6 +237,7 @@ class Server(Strict):
     has_site: bool = Field(description="Whether /v1/site and /v1/positions answer")
     needs_token: bool = Field(description="Whether callers must have a token")
     max_upload_mb: int = Field(description="The largest upload; 0 if it takes none")
+    compiling: Compiling | None = Field(None, description="At a first start or a first use")
 
 
 class Problem(Strict):

@@ -14,10 +14,6 @@ class Tap:
         self._separator: Separator | None = None
         self._lead_in: LeadIn | None = None
 
-    def would_switch(self, separation: SeparationRequest | None) -> bool:
-        wanted = separation is not None, separation is not None and separation.lead_in
-        return wanted != (self._separator is not None, self._lead_in is not None)
-
     def apply(self, separation: SeparationRequest | None) -> None:
         """Add, update or remove the pipeline's stages. Call it between blocks."""
         stages = self._pipeline.stages

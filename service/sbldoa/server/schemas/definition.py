@@ -85,14 +85,6 @@ class Definition(NewStream):
         """The first call may make plans, so keep it off the event loop."""
         return self.plan().default_band_hz() if self.band_hz else self.derived["analysed_band_hz"]
 
-    @property
-    def is_precompiled(self) -> bool:
-        """Whether it needs only the kernels that every server compiles at its start."""
-        assert isinstance(self.array, ArrayDescription)
-        return not (
-            self.center_frequency_hz or self.range_m or self.array.body or self.array.response
-        )
-
     def describe(self) -> dict[str, Any]:
         unstated = self._unstated_times_s
         stated = {"stated": [name for name in TIME_SETTINGS if name not in unstated]}

@@ -41,13 +41,9 @@ class BeamformerTap:
         self._pipeline = pipeline
         self._stage: Beamformer | None = None
 
-    @property
-    def would_switch(self) -> bool:
-        return self.is_wanted != (self._stage is not None)
-
     def apply(self) -> None:
         """Add or remove the stage. Call it between blocks."""
-        if not self.would_switch:
+        if self.is_wanted == (self._stage is not None):
             return
         if self._stage is None:
             self._stage = Beamformer(self._pipeline.plan)

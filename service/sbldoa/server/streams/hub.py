@@ -12,6 +12,7 @@ from sbldoa.errors import InputError, LimitError
 from sbldoa.outputs.messages import Message
 from sbldoa.outputs.sink import SinkQueue
 from sbldoa.server.cluster.broker import Kind, LocalBroker, already_exists
+from sbldoa.server.compilation import Compilation
 from sbldoa.server.config import Config
 from sbldoa.server.errors import ConflictError, NotFoundError, UnavailableError, not_listenable
 from sbldoa.server.listening import packets
@@ -23,6 +24,7 @@ from sbldoa.server.streams import remembered
 from sbldoa.server.streams.events import EventHub
 from sbldoa.server.streams.runner import BlockOutput, Runner
 from sbldoa.server.streams.stream import Stream
+from sbldoa.server.streams.workers import Workers
 
 _TICK_S = 0.2
 _STATUS_PERIOD_S = 1.0
@@ -36,24 +38,26 @@ class Hub:
     Attributes:
         sink_queues: They get every frame that this replica computes.
         observers: They get every frame that this replica computes or follows.
-        warm: Set once streams may start.
-        is_compiled: Whether precompilation has finished.
     """
 
     def __init__(self, config: Config, broker: LocalBroker, replica: str, metrics: Metrics) -> None:
         self.config, self.broker, self.replica, self.metrics = config, broker, replica, metrics
         self.streams: dict[str, Stream] = {}
         self.events = EventHub(config, broker, self.streams, metrics)
+        self.workers = Workers()
         self.sink_queues: list[SinkQueue] = []
         self.observers: list[Callable[[str, Message], None]] = []
-        self.warm, self.is_compiled = asyncio.Event(), False
+        self.compilation = Compilation()
 
     async def watch(self) -> None:
         """Send each stream's status when it changes, and every second."""
         while True:
             await asyncio.sleep(_TICK_S)
             self.metrics.broker_up.set(not self.broker.problem)
+            progress, is_warm = self.compilation.progress, self.compilation.warm.is_set()
             for stream in list(self.streams.values()):
+                waits = not is_warm or (stream.runner is not None and stream.runner.is_computing)
+                stream.compiling = progress if waits else None
                 if stream.evict or stream.send_queues or stream.listeners.size:
                     before = stream.last_status
                     self.send_status(stream)
@@ -286,5 +290,5 @@ class Hub:
             stream.runner.beamformer.is_wanted = stream.beamformer.exist
         sinks = self.sink_queues if stream.evict and stream.can_listen else ()
         stream.listeners.update(sum(sink_queue.sink.takes_audio(stream.id) for sink_queue in sinks))
-        if stream.runner is not None and stream.can_listen and self.is_compiled:
+        if stream.runner is not None and stream.can_listen and self.compilation.is_complete:
             stream.runner.separation = stream.listeners.separation()

@@ -74,7 +74,7 @@ async def run_own_input(hub: Hub, own: OwnInput) -> None:
     chunks = own.source.chunks(stop)
     if not hub.broker.is_shared:  # So that subscribers find it at once after a restart.
         await _register(hub, own)
-    await hub.warm.wait()
+    await hub.compilation.warm.wait()
     try:
         while True:
             if inspect.getgeneratorstate(chunks) == inspect.GEN_CLOSED:  # By a failure.

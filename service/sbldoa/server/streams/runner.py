@@ -6,12 +6,9 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from sbldoa.aliases import Floats
-from sbldoa.geometry.array import columns_for, model_of
 from sbldoa.inputs.pcm import PcmDecoder
 from sbldoa.inputs.source import Chunk
+from sbldoa.offline import warm_up
 from sbldoa.outputs.messages import AudioBlock, Message
 from sbldoa.pipeline.pipeline import Pipeline
 from sbldoa.server.listening.group import SeparationRequest
@@ -20,11 +17,11 @@ from sbldoa.server.metrics import Metrics
 from sbldoa.server.schemas.definition import Definition
 from sbldoa.server.schemas.queries import Heading
 from sbldoa.server.streams.beamformer import BeamformerTap
-from sbldoa.stream.health import channel_health
 
 _MOST_HEADINGS = 1024  # That wait for the next chunk.
 
 Extras = Callable[[dict[str, Any]], None]
+PlacedHeading = tuple[int, float]  # The index of a sample, and the heading there in degrees.
 
 
 class BlockOutput(NamedTuple):
@@ -40,7 +37,8 @@ class Runner:
 
     Attributes:
         definition, separation: Assigned from the event loop. They take effect with the next chunk.
-        unread: Pushed bytes that do not complete a block yet.
+        unread: Pushed bytes that have not been decoded yet.
+        headings: Those that the next chunk takes. Any thread may append one.
         received_s: When audio last arrived, on `time.monotonic`.
         newest: The number of samples that have arrived, and when the last of them did. That time
             is infinite while no more are being recorded.
@@ -50,13 +48,14 @@ class Runner:
         self.definition = self._applied = definition
         self.separation: SeparationRequest | None = None
         self.pipeline = Pipeline(definition.plan(), first_track_id)
+        self._prepare = _preparation(definition)
         self.unread = bytearray()
         self.decoder = PcmDecoder(definition.wire_format, definition.n_channels or 0)
         self.frames = self.dropped_blocks = self.overflows = 0
         self.latency_ms: float | None = None
-        self.received_s = 0.0
+        self.received_s, self.is_computing = 0.0, False
         self.newest = 0, math.inf
-        self._headings: deque[tuple[int, float]] = deque(maxlen=_MOST_HEADINGS)
+        self.headings: deque[PlacedHeading] = deque(maxlen=_MOST_HEADINGS)
         self._tap, self._metrics = Tap(self.pipeline), metrics
         self.beamformer = BeamformerTap(self.pipeline)
         self._frame_count = metrics.frames.labels(definition.id)
@@ -72,10 +71,9 @@ class Runner:
         return max(least_s, 1.5 * self.pipeline.plan.block_s)
 
     @property
-    def is_changing(self) -> bool:
-        """Whether the next chunk brings other settings, or turns a stage on or off."""
-        switches = self._tap.would_switch(self.separation) or self.beamformer.would_switch
-        return self.definition is not self._applied or switches
+    def bytes_to_frame(self) -> int:
+        """How many bytes of pushed audio make the next frame."""
+        return self.pipeline.samples_to_frame * self.decoder.frame_bytes
 
     def resume(self, first_track_id: int) -> None:
         """Prepare for a new input. After a pause longer than `hold_s`, start without sources."""
@@ -91,30 +89,24 @@ class Runner:
         del self.unread[len(self.unread) - len(self.unread) % self.decoder.frame_bytes :]
 
     def add_heading(self, heading: Heading, by_clock: bool = False) -> None:
-        """Take the heading at the newest sample, or `by_clock` at the one being recorded now.
+        self.headings.append(self.place(heading, by_clock))
 
-        It may be called while another thread computes.
-        """
+    def place(self, heading: Heading, by_clock: bool = False) -> PlacedHeading:
+        """Put the heading at the newest sample, or `by_clock` at the one being recorded now."""
         (n_samples, arrived_s), plan = self.newest, self.pipeline.plan
         since_s = min(max(time.monotonic() - arrived_s, 0.0), 2 * plan.block_s) if by_clock else 0.0
         sample = n_samples + round((since_s - heading.age_s) * plan.sample_rate)
-        self._headings.append((sample, heading.heading_deg))
-
-    def usable_microphones(self, samples: Floats) -> tuple[int, ...] | None:
-        """Predict which microphones the pipeline uses for a block (samples, channels).
-
-        It builds tables whenever they change. None: that depends on which of two copies it keeps.
-        """
-        if np.iscomplexobj(samples):
-            return ()
-        array = self.pipeline.plan.array
-        columns = columns_for(array, samples.shape[1])
-        taken = columns if array.channels else slice(len(columns))  # A slice saves a copy.
-        rows = np.ascontiguousarray(samples.T[taken], np.float64)
-        health = channel_health(rows, 0, len(samples), columns, model_of(array).equal_levels)
-        return None if health.copies else health.usable
+        return sample, heading.heading_deg
 
     def process(self, chunk: Chunk, extras: Extras | None = None) -> Iterator[BlockOutput]:
+        self.is_computing = True
+        try:
+            yield from self._process(chunk, extras)
+        finally:
+            self.is_computing = False
+
+    def _process(self, chunk: Chunk, extras: Extras | None) -> Iterator[BlockOutput]:
+        self._prepare()
         if (definition := self.definition) is not self._applied:
             self._applied = definition
             self.pipeline.configure(definition.settings())
@@ -122,8 +114,8 @@ class Runner:
         self.beamformer.apply()
         if chunk.lost:
             self._skip(chunk)
-        while self._headings:
-            self.pipeline.headings.add(*self._headings.popleft())
+        while self.headings:
+            self.pipeline.headings.add(*self.headings.popleft())
         start_s = self.received_s = time.monotonic()
         end_s = self.pipeline.time_s + len(chunk.samples) / self.pipeline.plan.sample_rate
         for frame in self.pipeline.feed(chunk.samples):
@@ -152,3 +144,10 @@ class Runner:
         self.overflows += chunk.overflows
         self._block_loss.inc(n_blocks)
         self._overflow_count.inc(chunk.overflows)
+
+
+def _preparation(definition: Definition) -> Callable[[], None]:
+    """A stream's first block waits for all of its kernels, so that no later one has to."""
+    if definition.snapshots:
+        return warm_up.compile_snapshots
+    return warm_up.compile_radio if definition.center_frequency_hz else warm_up.compile_pipeline

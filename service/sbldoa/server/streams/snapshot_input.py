@@ -7,6 +7,7 @@ import asyncio
 import contextlib
 import time
 from collections.abc import AsyncIterator
+from functools import partial
 
 from numpy.typing import ArrayLike
 
@@ -83,7 +84,8 @@ class SnapshotInput:
         async with self._lock:
             try:
                 runner = await self._runner()
-                computed = await asyncio.to_thread(_process, runner, block, time.monotonic())
+                job = partial(_process, runner, block, time.monotonic())
+                computed = await self._hub.workers.submit(job)
             except InputError:
                 raise
             except Exception as error:

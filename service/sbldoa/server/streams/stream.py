@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from sbldoa.errors import InputError
+from sbldoa.offline.compile_progress import Progress
 from sbldoa.outputs.messages import Message
 from sbldoa.server.events.live import LiveEvents
 from sbldoa.server.listening.group import ListenerGroup
@@ -37,6 +38,7 @@ class Stream:
         self.runner: Runner | None = None
         self.evict: Callable[[InputError], None] | None = None  # Set while this replica feeds it.
         self.condition: tuple[str, str] | None = None  # A state and its cause, from the input.
+        self.compiling: Progress | None = None  # While its input has to wait for kernels.
         self.last_status: tuple[object, float] = None, 0.0
         self.latest_frame: Message | None = None
         self.heading: Heading | None = None  # The latest, for the next runner.
@@ -111,6 +113,8 @@ class Stream:
             if now_s - received_s < REMOTE_SILENT_S or remote["replica"] is None:
                 return status | remote
             status["detail"] = f"Input lost: the replica {remote['replica']} does not answer."
+        if self.compiling is not None and status["state"] == "no_input":
+            status["detail"] = self.compiling.sentence()
         if self.condition is not None:
             status["state"], status["detail"] = self.condition
         return status

@@ -13,6 +13,7 @@ from starlette.types import Scope
 import sbldoa
 from sbldoa.server.api import responses
 from sbldoa.server.api.access import access_of
+from sbldoa.server.compilation import Compilation
 from sbldoa.server.config import Config
 from sbldoa.server.metrics import Metrics
 
@@ -33,7 +34,11 @@ class _DashboardFiles(StaticFiles):
 
 
 def add_operation_routes(
-    app: FastAPI, config: Config, metrics: Metrics, readiness: Callable[[], responses.Readiness]
+    app: FastAPI,
+    config: Config,
+    metrics: Metrics,
+    compilation: Compilation,
+    readiness: Callable[[], responses.Readiness],
 ) -> None:
     @app.get("/healthz", tags=["operation"])
     async def healthz() -> dict[str, str]:
@@ -55,7 +60,7 @@ def add_operation_routes(
     @app.get("/v1/server", tags=["operation"])
     async def describe_server(request: Request) -> responses.Server:
         """What this server offers to the caller."""
-        access = access_of(request)
+        access, progress = access_of(request), compilation.progress
         return responses.Server(
             version=sbldoa.__version__,
             access=access,
@@ -63,6 +68,9 @@ def add_operation_routes(
             has_site=config.site is not None,
             needs_token=bool(config.token),
             max_upload_mb=config.max_upload_mb,
+            compiling=responses.Compiling(detail=progress.sentence(), share=progress.share)
+            if progress
+            else None,
         )
 
     @app.get("/", include_in_schema=False)
