@@ -9,8 +9,11 @@ export ROS_VENV
 run: $(VENV)/.run
 	$(BIN)/sbldoa serve $(ARGS)
 
+# The tests start many processes, which should neither compile the source again nor share cores
+# with BLAS threads.
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 \
+		$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

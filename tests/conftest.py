@@ -2,15 +2,14 @@ import ctypes.util
 import os
 import shutil
 import subprocess
+import sys
 
 import pytest
 import soundfile
 from hypothesis import settings
 
-from sbldoa.offline import warm_up
-from sbldoa.separation import separator
-from tests.support import audio
-from tests.support.processes import NATS_SERVER, Server
+from tests.support import audio, forking, kernels
+from tests.support.processes import NATS_SERVER, SBLDOA, Server
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -31,6 +30,11 @@ def pytest_configure(config):
     for name in [name for name in os.environ if name.startswith("SBLDOA_")]:
         if name != "SBLDOA_TESTS_NO_SKIP":
             del os.environ[name]
+
+
+def pytest_xdist_auto_num_workers():
+    """One more than there are cores, since many tests wait for a stream that runs in real time."""
+    return (len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()) + 1
 
 
 def pytest_runtest_setup(item):
@@ -55,17 +59,15 @@ def own_state_folder(tmp_path_factory):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def compiled():
-    """Fill the kernels' cache once, so that the servers under test start quickly."""
-    jobs = [warm_up.compile_pipeline, separator.warm_up, warm_up.compile_radio]
-    jobs.append(warm_up.compile_snapshots)
-    for job in jobs[::-1] if os.environ.get("PYTEST_XDIST_WORKER", "0")[-1] in "13579" else jobs:
-        job()  # Half of the workers start with each, and then load what the others compiled.
+def compiled(tmp_path_factory, worker_id):
+    own = tmp_path_factory.getbasetemp()
+    kernels.compile_in_turn(own if worker_id == "master" else own.parent)
+    forking.enable()
 
 
 @pytest.fixture(scope="session")
 def shared_server():
-    with Server("--no-source") as running:
+    with Server("--no-source", launcher=SBLDOA) as running:
         yield running
         assert "Traceback" not in running.log
 

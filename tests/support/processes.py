@@ -16,6 +16,8 @@ import httpx
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
+from tests.support import forking
+
 SBLDOA = [sys.executable, "-m", "sbldoa"]
 NATS_SERVER = shutil.which("nats-server", path=os.environ["PATH"] + ":/usr/sbin")
 NO_UPLOADS = "--max-upload-mb", 0  # Halves the time that a server takes to start.
@@ -40,10 +42,23 @@ def eventually(condition, timeout_s=30.0):
     return value
 
 
-def run(*arguments, **options):
-    command = [*SBLDOA, *map(str, arguments)]
-    options = {"capture_output": True, "text": True, "timeout": 200} | options
-    return subprocess.run(command, **options)
+def run(*arguments, cwd=None, launcher=None, **options):
+    """Run the command, as a fork unless it has a `launcher` or options for `subprocess.run`.
+
+    One that uses joblib needs a launcher, since a fork would wait for the idle workers at its exit.
+    """
+    words = [*map(str, arguments)]
+    if launcher or options or not forking.is_enabled:
+        options = {"capture_output": True, "text": True, "timeout": 200} | options
+        return subprocess.run([*(launcher or SBLDOA), *words], cwd=cwd, **options)
+    with tempfile.TemporaryDirectory() as folder:
+        outputs = Path(folder) / "stdout", Path(folder) / "stderr"
+        process = forking.Fork(words, os.environ, cwd, *outputs)
+        try:
+            status = process.wait(200)
+        finally:
+            process.kill()
+        return subprocess.CompletedProcess(words, status, *(path.read_text() for path in outputs))
 
 
 def until(connection, wanted, timeout_s=30.0):
@@ -92,19 +107,25 @@ def narrow_socket(port):
 class Server(contextlib.AbstractContextManager):
     """`sbldoa serve`, ready for requests. `launcher` replaces the command.
 
+    It is a fork (see `forking`), unless it has a `launcher`, an `env` or options for `Popen`.
     Its state is in a temporary folder of its own, unless it is given --state.
     """
 
-    def __init__(self, *arguments, port=None, env=None, launcher=SBLDOA, wait=True, **options):
+    def __init__(self, *arguments, port=None, env=None, launcher=None, wait=True, **options):
         self.port = port or free_port()
         self.url = f"http://127.0.0.1:{self.port}"
         self.http = httpx.Client(base_url=self.url, timeout=120)
         self._folder = tempfile.TemporaryDirectory()
         self._log = Path(self._folder.name) / "log"
-        command = [*launcher, "serve", "--port", str(self.port), *map(str, arguments)]
+        words = ["serve", "--port", str(self.port), *map(str, arguments)]
+        is_forked = forking.is_enabled and not (launcher or env or options)
         env = {"SBLDOA_STATE": f"{self._folder.name}/state"} | dict(env or os.environ)
         with self._log.open("w") as log:
-            self.process = subprocess.Popen(command, stderr=log, env=env, **options)
+            if is_forked:
+                self.process = forking.Fork(words, env, stderr=self._log)
+            else:
+                command = [*(launcher or SBLDOA), *words]
+                self.process = subprocess.Popen(command, stderr=log, env=env, **options)
         try:
             eventually(lambda: not wait or self.ready(), 240)
         except BaseException:
