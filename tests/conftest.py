@@ -1,6 +1,7 @@
 import ctypes.util
 import os
 import shutil
+import signal
 import subprocess
 import sys
 
@@ -27,6 +28,7 @@ PRESENT = {
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "needs(*packages): skip without these system packages")
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts without it.
     for name in [name for name in os.environ if name.startswith("SBLDOA_")]:
         if name != "SBLDOA_TESTS_NO_SKIP":
             del os.environ[name]

@@ -1,5 +1,7 @@
 """Sound arrays in scenes whose delays are hard to measure. None may be said not to fit."""
 
+import functools
+
 import numpy as np
 import pytest
 
@@ -28,15 +30,18 @@ def in_room(receive, seed, echo_gain):
     return samples
 
 
+@functools.cache
+def on_octahedron(seed):
+    return in_room(lambda *wave: arriving(*wave, OCTAHEDRON), seed, 0.12)
+
+
 @pytest.mark.parametrize("band_hz", [(300, 1200), (500, 2500), (2000, 5000)], ids=str)
 def test_a_narrow_band_in_a_room(band_hz):
-    samples = in_room(lambda *wave: arriving(*wave, OCTAHEDRON), 0, 0.12)
-    assert not is_warned(samples, OCTAHEDRON, band_hz=band_hz)
+    assert not is_warned(on_octahedron(0), OCTAHEDRON, band_hz=band_hz)
 
 
 def test_three_talkers_in_a_low_band():
-    rooms = (in_room(lambda *wave: arriving(*wave, OCTAHEDRON), seed, 0.12) for seed in range(3))
-    assert not is_warned(sum(rooms), OCTAHEDRON, band_hz=(500, 2000))
+    assert not is_warned(sum(map(on_octahedron, range(3))), OCTAHEDRON, band_hz=(500, 2000))
 
 
 @pytest.mark.parametrize("seed", range(6))
