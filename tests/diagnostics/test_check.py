@@ -5,9 +5,9 @@ import pytest
 
 from sbldoa import Array, Localizer, locate
 from sbldoa.diagnostics.calibration.takes import Snapshots
-from sbldoa.diagnostics.check.blocks import check_block
+from sbldoa.diagnostics.check.blocks import check_blocks
 from sbldoa.diagnostics.check.check import check, check_takes
-from sbldoa.diagnostics.check.cures import Placing
+from sbldoa.diagnostics.check.remedies import Placing
 from sbldoa.inputs.source import Chunk
 from tests.support import faults
 from tests.support.audio import (
@@ -182,7 +182,7 @@ def test_snapshot_blocks(errors, radius_m, message):
     block = Snapshots(
         (errors[:, None] * (vector[:, None] * signal + 0.2 * noise))[None], np.ones(1)
     )
-    problems = check_block(block, Array.ring(8, 0.6), 70).problems
+    problems = check_blocks([block], Array.ring(8, 0.6), [70], Placing()).problems
     assert [message in problem for problem in problems] == [True] * bool(message)
 
 
@@ -208,7 +208,7 @@ def wired(array, order, azimuth_deg, elevation_deg=0.0):
 
 
 def advice(takes, array, known_deg, given=UNTURNED):
-    """Return the cures that are offered, and the azimuth that is asked for."""
+    """Return the remedies that are offered, and the azimuth that is asked for."""
     text = "\n".join(check_takes(takes, RATE, array, known_deg, None, given).notes)
     asked = re.search(r"Add a take from .* direction, (\d+)°", text)
     return re.findall("This would correct it: (.*)", text), asked and float(asked[1])
@@ -247,8 +247,8 @@ def test_opposite_takes_cannot_tell_a_turn_from_a_mirror_image():
 
 def test_a_cure_replaces_the_turn_that_was_given():
     takes = [wired(SIX.mirrored().rotated(40), list(range(6)), a) for a in (10, 100)]
-    [cure], _ = advice(takes, SIX.rotated(15), [10, 100], Placing((), False, 15))
-    assert re.fullmatch("--mirror --rotate (39|40|41)", cure)
+    [remedy], _ = advice(takes, SIX.rotated(15), [10, 100], Placing((), False, 15))
+    assert re.fullmatch("--mirror --rotate (39|40|41)", remedy)
 
 
 def test_a_raised_talker_is_no_turn_of_a_line():

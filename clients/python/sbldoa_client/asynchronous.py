@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 import base64
 import contextlib
 import os
@@ -12,7 +11,6 @@ import warnings
 from collections.abc import (
     AsyncGenerator,
     AsyncIterable,
-    AsyncIterator,
     Callable,
     Iterable,
     Sequence,
@@ -24,17 +22,14 @@ from urllib.parse import quote
 
 from websockets.exceptions import ConnectionClosed
 
-from sbldoa_client import pcm, protocol
-from sbldoa_client.protocol import ServerError
-from sbldoa_client.transport import DEFAULT_URL, Transport, back_off
+from sbldoa_client import protocol
+from sbldoa_client.pushing import iterate, push_audio
+from sbldoa_client.transport import DEFAULT_URL, Transport
 from sbldoa_client.turns import cut_turns
-from sbldoa_client.types import Audio, Beam, Event, Frame, Heading, Json, Result, Turn
+from sbldoa_client.types import Audio, Beam, Event, Frame, Json, Result, Turn
 
 Recording = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 Time = datetime | float | str | None
-
-_MESSAGE_BYTES = 1 << 18
-_BUSY_S = 8.0  # How long to retry a busy stream. A killed replica's lease takes seconds to expire.
 
 
 class AsyncClient:
@@ -273,45 +268,7 @@ class AsyncClient:
         carries on with the current chunk, through any replica; audio that was in flight is lost.
         If the server has lost the stream meanwhile, it is made again.
         """
-        held: Any = None
-        definition: Json | None = None
-        source, connected, busy_since_s, failures = _each(chunks), False, None, 0
-        is_missing, heading = False, ""
-        while True:
-            try:
-                if is_missing and definition:
-                    await self._request("POST", "streams", content=protocol.to_json(definition))
-                async with self._transport.socket(f"{_path(stream_id)}/audio") as socket:
-                    layout = protocol.read_message(await socket.recv())
-                    if "sample_format" not in layout:  # An older server.
-                        layout = await self.stream(stream_id)
-                    connected, failures, busy_since_s = True, 0, None
-                    if reconnect:
-                        with contextlib.suppress(ServerError):  # An older server has no such route.
-                            definition = await self.definition(stream_id)
-                    with contextlib.suppress(ConnectionClosed):  # Its reason is read below.
-                        if heading:  # This server may not know it.
-                            await socket.send(heading)
-                        while held is not None or (held := await anext(source, None)) is not None:
-                            if isinstance(held, Heading):
-                                heading, held = protocol.to_json(asdict(held)), None
-                                await socket.send(heading)
-                                continue
-                            data = pcm.encode(held, layout["sample_format"], layout["n_channels"])
-                            for start in range(0, len(data), _MESSAGE_BYTES):
-                                await socket.send(data[start : start + _MESSAGE_BYTES])
-                            held = None
-                        await socket.send("end")
-                    protocol.read_message(await socket.recv())
-                    return
-            except ServerError as error:
-                busy_since_s = (busy_since_s or time.monotonic()) if error.status == 409 else None
-                waiting = busy_since_s is not None and time.monotonic() - busy_since_s < _BUSY_S
-                # On a working link, a 404 means that the stream was deleted.
-                is_missing = error.status == 404 and failures > 0 and definition is not None
-                if not (reconnect and (waiting or is_missing or (connected and error.passing))):
-                    raise
-            await back_off(failures := failures + 1)
+        await push_audio(self._transport, _path(stream_id), chunks, reconnect)
 
     async def push_block(self, stream_id: str, block: Any, *, spectrum: bool = False) -> Frame:
         """Send the next snapshot block, a complex array or a file, and return its frame."""
@@ -326,7 +283,7 @@ class AsyncClient:
         path = f"{_path(stream_id)}/snapshots?spectrum={str(spectrum).lower()}"
         async with self._transport.socket(path) as socket:
             protocol.read_message(await socket.recv())
-            async for block in _each(blocks):
+            async for block in iterate(blocks):
                 with protocol.upload(block) as (_, file), contextlib.suppress(ConnectionClosed):
                     file.seek(0)
                     await socket.send(file.read())  # If it is closed, the reason is read below.
@@ -354,13 +311,3 @@ def _events_path(stream_id: str, since: Time, until: Time, zone: str | None) -> 
 
 def _listed(contents: Any) -> list[Any]:
     return list(contents) if isinstance(contents, list | tuple) else [contents]
-
-
-async def _each(chunks: Iterable[Any] | AsyncIterable[Any]) -> AsyncIterator[Any]:
-    if isinstance(chunks, AsyncIterable):
-        async for chunk in chunks:
-            yield chunk
-    else:
-        iterator = iter(chunks)  # It may block, as a sound card does.
-        while (chunk := await asyncio.to_thread(next, iterator, None)) is not None:
-            yield chunk

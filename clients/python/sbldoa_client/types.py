@@ -25,6 +25,7 @@ class Source(TypedDict):
     range_std_m: NotRequired[float]
     audio: NotRequired[bytes]
     steady: NotRequired[bool]
+    coherent_with: NotRequired[int]
     zone: NotRequired[str]
     world_azimuth_deg: NotRequired[float]
 

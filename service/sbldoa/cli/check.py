@@ -12,7 +12,7 @@ from sbldoa.cli.options.takes import TakeOptions, await_take, prompt, recorded, 
 from sbldoa.errors import InputError, count, number
 
 if TYPE_CHECKING:
-    from sbldoa.diagnostics.check.cures import Placing
+    from sbldoa.diagnostics.check.remedies import Placing
     from sbldoa.diagnostics.check.report import Report
     from sbldoa.geometry.array import Array
     from sbldoa.inputs.source import AudioSource
@@ -44,14 +44,12 @@ def check(
     """Listen for a few seconds and say what is wrong. The exit status is 1 if anything is."""
     from sbldoa.diagnostics.calibration.takes import Snapshots, read_take
     from sbldoa.diagnostics.check.blocks import check_blocks
-    from sbldoa.diagnostics.check.cures import Placing
+    from sbldoa.diagnostics.check.remedies import Placing
     from sbldoa.inputs.block_file import is_block_file
 
     known_deg = [number("--azimuth", each) for each in azimuth or ()]
-    files, given = (
-        [inputs.file] if inputs.file else recording,
-        Placing((), array.mirror, array.rotate),
-    )
+    files = [inputs.file] if inputs.file else recording
+    given = Placing((), array.mirror, array.rotate)
     if files and len(known_deg) > 1 and len(files) != len(known_deg):
         raise InputError(
             f"There are {count(len(known_deg), 'azimuth')} for {count(len(files), 'file')}; give "
@@ -90,7 +88,7 @@ def _check_input(
     from sbldoa.diagnostics.check.blocks import check_blocks
     from sbldoa.diagnostics.check.check import check_takes
 
-    heard, live = [], not (inputs.file or recording)
+    captured, live = [], not (inputs.file or recording)
     for k in range(len(known_deg) or 1):
         if len(known_deg) > 1 and live and inputs.is_given:
             await_take(take_name(known_deg[k]), k + 1, len(known_deg))
@@ -100,17 +98,17 @@ def _check_input(
         length_s *= 1 if seconds else time_scale
         if inputs.device is not None:
             prompt(f"Listening for {length_s:g} s: talk or play noise from one place.")
-        heard.append((source, recorded(source, length_s)))
+        captured.append((source, recorded(source, length_s)))
         output.warn(source.warnings)
-    if len({(s.sample_rate, s.n_channels, s.center_frequency_hz) for s, _ in heard}) > 1:
+    if len({(s.sample_rate, s.n_channels, s.center_frequency_hz) for s, _ in captured}) > 1:
         raise InputError("The takes differ in their rate or their channels; record all alike.")
     stated = takes.conditions(source)
     if source.center_frequency_hz is None:
-        audio = [chunks for _, chunks in heard]
+        audio = [chunks for _, chunks in captured]
         return check_takes(audio, source.sample_rate, array, known_deg, stated.band_hz, given)
     if array is None:
         raise InputError("Give --array: the antennas' positions.")
-    read = [take_from_samples(chunks, each.name, array, stated) for each, chunks in heard]
+    read = [take_from_samples(chunks, each.name, array, stated) for each, chunks in captured]
     return check_blocks([b for b in read if isinstance(b, Snapshots)], array, known_deg, given)
 
 

@@ -27,7 +27,7 @@ def follow_sequence(
 
     from sbldoa.narrowband.arguments import wavelengths_of
     from sbldoa.offline.plots.bearing_time import BearingTimePlot
-    from sbldoa.offline.sequence import TrackSummary, read_sequence
+    from sbldoa.offline.sequence import SequenceSummary, read_sequence
     from sbldoa.pipeline.snapshot_localizer import SnapshotLocalizer
     from sbldoa.results import Result
 
@@ -37,7 +37,7 @@ def follow_sequence(
     wavelengths_m = wavelengths_of(array, options["wavelength_m"], options["frequency_hz"])
     blocks = read_sequence(path, variable, array, len(wavelengths_m))
     picture = BearingTimePlot(array, localizer.grid, wavelengths_m, len(blocks)) if plot else None
-    summary, spectrum = TrackSummary(array, options["block_s"]), np.zeros(len(localizer.grid))
+    summary, spectrum = SequenceSummary(array, options["block_s"]), np.zeros(len(localizer.grid))
     with output.progress_bar() as bar:
         task = bar.add_task("Tracking", total=len(blocks), visible=not frames)
         for index, block in enumerate(blocks):

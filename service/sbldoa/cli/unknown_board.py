@@ -85,14 +85,14 @@ def _from_card(
         return take
 
     prompt(_INTRODUCTION)
-    heard = [record(k) for k in range(len(names))]
+    captured = [record(k) for k in range(len(names))]
     for _ in range(_TRIES - 1):
         try:
-            return discovery.discover(heard, names, stated, band_hz)
+            return discovery.discover(captured, names, stated, band_hz)
         except MisplacedTakeError as error:
             output.warn([f"{error} Once more."])
-            heard[error.take] = record(error.take)
-    return discovery.discover(heard, names, stated, band_hz)
+            captured[error.take] = record(error.take)
+    return discovery.discover(captured, names, stated, band_hz)
 
 
 def _show(board: discovery.Board) -> None:

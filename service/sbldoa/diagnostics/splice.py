@@ -1,6 +1,6 @@
 """Whether a rotation of the channels joins two stretches of sound into one waveform.
 
-The test is by multichannel linear prediction, which foresees each microphone from those that the
+The test is by multichannel linear prediction, which predicts each microphone from those that the
 wave reaches first.
 """
 
@@ -51,7 +51,7 @@ def splice_at(samples: Floats, shift: int, is_late: bool, crossing: int, hop: in
 
 
 def _terms(samples: Floats, order: int) -> Floats:
-    """Return for each sample its `order` forerunners and then itself (samples, (order + 1) x N)."""
+    """Return for each sample the `order` before it and then itself (samples, (order + 1) x N)."""
     frames = frames_of(samples, order + 1, 1)
     return frames.transpose(1, 2, 0).reshape(frames.shape[1], -1)
 

@@ -14,7 +14,7 @@ _FORM = "{\"corners_m\": [[x, y], ...]}, with a rectangle's 2 opposite corners o
 
 
 class Areas:
-    """Where areas overlap, the smallest holds."""
+    """Where areas overlap, a point belongs to the smallest."""
 
     def __init__(self, given: object) -> None:
         if not isinstance(given, Mapping) or len(given) > MAX_ZONES:
@@ -23,7 +23,7 @@ class Areas:
         self._by_size = sorted(self._polygons_m, key=lambda name: _size_m2(self._polygons_m[name]))
 
     def name_at(self, position_m: Floats) -> str | None:
-        return next((n for n in self._by_size if _holds(self._polygons_m[n], position_m)), None)
+        return next((n for n in self._by_size if _contains(self._polygons_m[n], position_m)), None)
 
     def to_dict(self) -> dict[str, dict[str, list[list[float]]]]:
         return {name: {"corners_m": corners.tolist()} for name, corners in self._polygons_m.items()}
@@ -67,7 +67,7 @@ def _crosses_itself(corners: Floats) -> bool:
     return bool((parts & parts.T).any())
 
 
-def _holds(corners: Floats, position_m: Floats) -> bool:
+def _contains(corners: Floats, position_m: Floats) -> bool:
     """The even-odd rule: count the edges that a ray towards +x crosses."""
     x, y = (corners - position_m[:2]).T
     next_x, next_y = np.roll(x, -1), np.roll(y, -1)

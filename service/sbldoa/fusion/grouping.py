@@ -27,7 +27,7 @@ _PERIOD, _WINDOW, _MAX_LAG = 4, 48, 3  # In fusion steps.
 _MAX_CHANGE_DB = 6.0  # Changes are clipped, so that one onset does not decide a correlation.
 _STEADY_DB = 1.0  # Changes smaller than this carry no information.
 # In simulated rooms with two talkers, the median correlation is about 0.65 in one, 0.2 between.
-_NEUTRAL, _LEVEL_GAIN = 0.34, 10.0  # The correlation that says nothing, and a period's weight.
+_NEUTRAL, _LEVEL_GAIN = 0.34, 10.0  # The correlation at even odds, and a period's weight.
 _LEVEL_LIMITS = -10.0, 6.0  # Clear bearings outweigh these, as when rooms play one broadcast.
 _BEARING_WEIGHT, _BEARING_RATE = 16.0, 0.25  # The score of full agreement, and a period's share.
 _POINTING_COST = 3.0  # A ray that costs less than this at a position points at it.
@@ -78,7 +78,7 @@ class Grouping:
         units = changes_db / np.sqrt(energies + 1e-9)[:, None]
         lagged = [units[:, lag:] @ units[:, : _WINDOW - lag].T for lag in range(_MAX_LAG + 1)]
         correlations = np.maximum(best := np.max(lagged, axis=0), best.T)
-        # An array says nothing while it detects no source, or its level is steady.
+        # An array gives no evidence while it detects no source, or its level is steady.
         modulation = 1 - 1 / np.maximum(energies / (_WINDOW * _STEADY_DB**2), 1)
         weights = modulation * self._is_active.mean(axis=1)
         evidence = _LEVEL_GAIN * np.minimum.outer(weights, weights) * (correlations - _NEUTRAL)
@@ -99,10 +99,10 @@ class Grouping:
         is_member = members.T[owners]
         points &= members.sum(axis=1) - is_member >= 2  # Any two rays cross.
         is_placed = (points & is_member).any(axis=1)
-        has_say = members.any(axis=0)
-        votes = np.where(points @ members, 1.0, -1.0 * is_placed[:, None]) * has_say
+        has_position = members.any(axis=0)
+        votes = np.where(points @ members, 1.0, -1.0 * is_placed[:, None]) * has_position
         of_array = owners == np.arange(len(active))[:, None]
-        sums, counts = of_array @ votes, np.outer(of_array.sum(axis=1), has_say)
+        sums, counts = of_array @ votes, np.outer(of_array.sum(axis=1), has_position)
         sums, counts = sums + sums.T, counts + counts.T
         change = sums / np.maximum(counts, 1) - self._by_bearing
         self._by_bearing += _BEARING_RATE * change * (counts > 0)

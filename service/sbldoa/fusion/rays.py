@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sbldoa.aliases import Flags, Floats, Indices
-from sbldoa.fusion.layout import Placement
+from sbldoa.fusion.placement import Placement
 from sbldoa.geometry.array import sensed_axes, side_of
 from sbldoa.geometry.directions import unit_vectors
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from sbldoa.aliases import Floats, Vector
-from sbldoa.fusion.layout import Placement, Site, centres_of, spacing_of
+from sbldoa.fusion.layout import Site, centres_of, spacing_of
+from sbldoa.fusion.placement import Placement
 from sbldoa.fusion.rays import units
 from sbldoa.geometry.array import side_of
 from sbldoa.geometry.directions import unit_vectors

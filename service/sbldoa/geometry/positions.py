@@ -86,3 +86,14 @@ def classify(
     # Counter-clockwise from the first axis, seen from above, reaches the side that it faces.
     along = defining if np.cross(defining, side)[2] > 0 else -defining
     return "cone", np.array([along, side, np.cross(along, side)]) + 0.0
+
+
+def spread_out(positions_m: Floats, most: int) -> list[int]:
+    """Return the indices of up to `most` positions, in order, by farthest-point sampling."""
+    if len(positions_m) <= most:
+        return list(range(len(positions_m)))
+    chosen, apart_m = [0], np.linalg.norm(positions_m[:, None] - positions_m, axis=2)
+    np.fill_diagonal(apart_m, -1)
+    while len(chosen) < most:
+        chosen.append(int(apart_m[chosen].min(axis=0).argmax()))
+    return sorted(chosen)

@@ -49,7 +49,7 @@ class _Record:
     n_frames: int = 0
 
 
-class TrackSummary:
+class SequenceSummary:
     """Collects frames into one source for each track, at its last direction."""
 
     def __init__(self, array: Array, block_s: float) -> None:

@@ -169,10 +169,8 @@ class TrackSummary:
         return sum(end - start for start, end in self.activity_s)
 
     def absorb(self, other: TrackSummary) -> None:
-        self.evidence, self.sure_evidence = (
-            self.evidence + other.evidence,
-            self.sure_evidence + other.sure_evidence,
-        )
+        self.evidence += other.evidence
+        self.sure_evidence += other.sure_evidence
         self.energy += other.energy
         self._was_steady |= other._was_steady
         self._first += other._first

@@ -10,13 +10,15 @@ from sbldoa.outputs.sink import Notice, Sink, SinkContext
 
 PAUSES_S = 0.5, 2.0, 8.0  # Before each retry.
 TIMEOUT_S = 5.0
-_PASSING = 408, 429  # With those from 500, the statuses that are worth a retry.
+_TRANSIENT = 408, 429  # With those from 500, the statuses that are worth a retry.
 
 
 @dataclass
 class Webhook(Sink):
-    """Messages go one at a time, in order. Once one is given up, each later one gets a single
-    attempt until one succeeds, so that a dead receiver builds up little backlog.
+    """Messages go one at a time, in order.
+
+    Once one is given up, each later one gets a single attempt until one succeeds, so that a dead
+    receiver builds up little backlog.
     """
 
     name = "webhook"
@@ -50,10 +52,10 @@ class Webhook(Sink):
     def notify(self, notice: Notice) -> None:
         for pause_s in (0.0,) if self._is_down else (0.0, *PAUSES_S):
             time.sleep(pause_s)
-            failure, is_passing = self._post(notice.message.text())
-            if not is_passing:
+            failure, is_transient = self._post(notice.message.text())
+            if not is_transient:
                 break
-        self._failure, self._is_down = failure, is_passing
+        self._failure, self._is_down = failure, is_transient
         if failure:
             self._lose(failure)
 
@@ -61,7 +63,7 @@ class Webhook(Sink):
         self._http.close()
 
     def _post(self, text: str) -> tuple[str | None, bool]:
-        """Return what went wrong, and whether it may pass. The answer's body is never read."""
+        """Return what went wrong, and whether to try again. The answer's body is never read."""
         import httpx
 
         try:
@@ -70,4 +72,4 @@ class Webhook(Sink):
         except httpx.TransportError as error:
             return f"it does not answer ({type(error).__name__})", True
         failure = None if answer.is_success else f"it answers with the status {status}"
-        return failure, status >= 500 or status in _PASSING
+        return failure, status >= 500 or status in _TRANSIENT

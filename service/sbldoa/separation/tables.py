@@ -14,6 +14,7 @@ from sbldoa.aliases import Complexes, Floats, Vector
 from sbldoa.audio.plan import AudioPlan
 from sbldoa.dsp import batched
 from sbldoa.dsp.batched import BANDS, f32, in_batches
+from sbldoa.geometry.positions import spread_out
 from sbldoa.jit.compiler import kernel
 
 _MOST_SENSORS = 16  # The cost grows with the cube of their number, and the gain hardly at all.
@@ -137,12 +138,5 @@ def _source_model(vector: Floats, diffuse: Floats, reverberation: Floats) -> tup
 
 
 def spread_sensors(positions_m: Floats, usable: tuple[int, ...]) -> tuple[int, ...]:
-    """Return the usable sensors, or `_MOST_SENSORS` of them by farthest-point sampling."""
-    if len(usable) <= _MOST_SENSORS:
-        return usable
-    places, chosen = positions_m[list(usable)], [0]
-    apart_m = np.linalg.norm(places[:, None] - places, axis=-1)
-    np.fill_diagonal(apart_m, -1)
-    while len(chosen) < _MOST_SENSORS:
-        chosen.append(int(apart_m[chosen].min(axis=0).argmax()))
-    return tuple(sorted(usable[i] for i in chosen))
+    """Return the usable sensors, or `_MOST_SENSORS` of them that lie far apart."""
+    return tuple(usable[i] for i in spread_out(positions_m[list(usable)], _MOST_SENSORS))

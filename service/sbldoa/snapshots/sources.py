@@ -24,14 +24,14 @@ _MAX_SPREAD_RAD = 0.3  # The RMS phase that a bandwidth may add. A wider source 
 
 
 @dataclass(eq=False)
-class Followed:
+class FollowedSource:
     """One source.
 
     Attributes:
         label: Its number, which the tracker's id follows.
         power: SBL's gamma at each frequency (F,).
         speed: The chart's step in one block along each angle.
-        agility: The variance of the speed's change in one block.
+        process_noise: The variance of the speed's change in one block.
         innovation: The running mean of the normalised innovations along each angle.
         spread: The share of its power that a bandwidth may put outside its steering vector.
         error: The squared relative error of its steering vector. Reflections count as such.
@@ -44,7 +44,7 @@ class Followed:
     direction: Vector
     power: Floats
     speed: Floats
-    agility: float
+    process_noise: float
     innovation: Floats
     evidence: float
     spread: float = _MAX_SPREAD_RAD**2
@@ -63,7 +63,7 @@ class Sources:
 
     def __init__(self, setup: Setup) -> None:
         self.setup, self.n_angles = setup, setup.space.n_angles
-        self.all: list[Followed] = []
+        self.all: list[FollowedSource] = []
         self.covariance = np.empty((0, 0))
 
     def __len__(self) -> int:
@@ -87,9 +87,11 @@ class Sources:
 
     def add(self, label: int, direction: Floats, power: Floats, evidence: float) -> None:
         beam, still = self.setup.max_step, np.zeros(self.n_angles)
-        agility = (_BIRTH_ACCELERATION * beam) ** 2
+        process_noise = (_BIRTH_ACCELERATION * beam) ** 2
         x, y, z = direction.tolist()
-        self.all.append(Followed(label, (x, y, z), power, still, agility, still.copy(), evidence))
+        self.all.append(
+            FollowedSource(label, (x, y, z), power, still, process_noise, still.copy(), evidence)
+        )
         variances = np.repeat([_BIRTH_STD * beam, _BIRTH_SPEED_STD * beam], self.n_angles) ** 2
         self.covariance = block_diag(self.covariance, np.diag(variances))
 
@@ -104,8 +106,10 @@ class Sources:
         if not self.all:
             return
         transition, noise = _motion_model(len(self), self.n_angles)
-        agility = np.array([source.agility for source in self.all]).repeat(2 * self.n_angles)
-        self.covariance = transition @ self.covariance @ transition.T + noise * agility
+        process_noise = np.array([source.process_noise for source in self.all]).repeat(
+            2 * self.n_angles
+        )
+        self.covariance = transition @ self.covariance @ transition.T + noise * process_noise
         for source in self.all:
             start, source.direction = source.direction, self.moved(source.direction, source.speed)
             # At the edge of the space, as at endfire or on a plane's horizon, the source stops.
@@ -127,14 +131,16 @@ class Sources:
         return step(self.setup.space.chart, direction, around, up)
 
     def adapt(self, innovations: Floats) -> None:
-        """Raise the agility of a source whose innovations (K, angles) keep a sign, or lower it."""
+        """Raise the process noise where the innovations (K, angles) keep a sign, or lower it."""
         weight, beam = _INNOVATION_WEIGHT, self.setup.max_step
         least, most = ((bound * beam) ** 2 for bound in _ACCELERATION_RANGE)
         for source, innovation in zip(self.all, innovations, strict=True):
             source.innovation = (1 - weight) * source.innovation + weight * innovation
             # This is 1 on average while the model holds.
             excess = float(source.innovation @ source.innovation) * (2 / weight - 1) / self.n_angles
-            source.agility = min(max(source.agility * 2 ** min(excess / 3 - 0.5, 5), least), most)
+            source.process_noise = min(
+                max(source.process_noise * 2 ** min(excess / 3 - 0.5, 5), least), most
+            )
 
     def scene(self, n_blocks: int = 1) -> Scene:
         """Return the sources as they were on average in the last `n_blocks`."""
@@ -156,7 +162,7 @@ class Sources:
 
 @cache
 def _motion_model(n_sources: int, n_angles: int) -> tuple[Floats, Floats]:
-    """Return one block's transition matrix, and its process noise for unit agility."""
+    """Return one block's transition matrix, and its process noise at unit variance."""
     each = [[1, 1], [0, 1]], [[1 / 3, 1 / 2], [1 / 2, 1]]
     transition, noise = (np.kron(np.eye(n_sources), np.kron(m, np.eye(n_angles))) for m in each)
     return np.asarray(transition, float), np.asarray(noise, float)

@@ -45,7 +45,7 @@ def _load(context: typer.Context, path: Path | None) -> Path | None:
 ConfigFile = Annotated[
     Path | None,
     option(
-        "A TOML file of any of these options, such as `port = 8001`. Flags and variables beat it.",
+        "A TOML file of these options, such as `port = 8001`. Flags and variables override it.",
         metavar="FILE",
         is_eager=True,
         callback=_load,

@@ -148,10 +148,8 @@ def rough_leads(sounds: Sequence[DirectSound]) -> tuple[Floats, Floats]:
 
 def phase_errors(sound: DirectSound, lead_s: Floats, channels: Complexes | Floats) -> Floats:
     """Return the phases (F, N) left by these leads and by the channels' own responses."""
-    turns = np.angle(sound.vectors * channels.conj()) - 2 * np.pi * np.outer(
-        sound.frequency_hz, lead_s
-    )
-    phasors = np.exp(1j * turns)
+    expected_rad = 2 * np.pi * np.outer(sound.frequency_hz, lead_s)
+    phasors = np.exp(1j * (np.angle(sound.vectors * channels.conj()) - expected_rad))
     return np.asarray(np.angle(phasors * phasors.sum(axis=1, keepdims=True).conj()))
 
 

@@ -19,10 +19,10 @@ from sbldoa.geometry.directions import unit_vectors
 
 # Priors, as a standard deviation or as a mean and one.
 _POINTING_DEG = 3.0  # Of a stated angle. It doubles towards the zenith.
-_DOUBT_DEG = 30.0
+_DOUBT_DEG = 30.0  # Of a stated azimuth that may be a mistake.
 _HEIGHT_SCATTER_DEG = 6.0  # Of an unstated elevation, about that of all takes.
 _INVERSE_RANGE_PER_M = 0.6, 0.8
-_DELAY = 0.5
+_DELAY = 0.5  # Of a channel's fixed delay, as a path.
 _ECHO_SHORTFALL = 0.8, 0.5  # The share by which echoes shorten the leads, over their error.
 # Reverberation is strongest along a room's long axes, which stretches distances along them.
 _STRETCH_STD, _FLATTENING, _DISTANCE_STD = 0.045, (0.05, 0.04), 0.07
@@ -160,9 +160,8 @@ class LayoutFitter:
         inverse_range = inverse_range * min(self.extent_m, 0.3)  # Large arrays have far sources.
         curvature = inverse_range[:, None] / 2 * (plane**2 - (centred**2).sum(axis=1))
         curvature -= curvature.mean(axis=1, keepdims=True)
-        shortfall = (_ECHO_SHORTFALL[0] + _ECHO_SHORTFALL[1] * common[1]) * self._echo_stds.clip(
-            0, 0.1
-        )
+        echo_stds = self._echo_stds.clip(0, 0.1)
+        shortfall = (_ECHO_SHORTFALL[0] + _ECHO_SHORTFALL[1] * common[1]) * echo_stds
         expected = plane * (1 - shortfall[:, None]) + curvature
         if len(delays):
             expected -= _DELAY * (delays - delays.mean())

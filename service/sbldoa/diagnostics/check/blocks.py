@@ -7,7 +7,7 @@ from sbldoa.diagnostics.calibration.correction import Correction
 from sbldoa.diagnostics.calibration.observations import Observation
 from sbldoa.diagnostics.calibration.solver import Located, misfit_of, solve
 from sbldoa.diagnostics.calibration.takes import Snapshots
-from sbldoa.diagnostics.check import cures
+from sbldoa.diagnostics.check import remedies
 from sbldoa.diagnostics.check.report import Report
 from sbldoa.diagnostics.size import trial_sizes
 from sbldoa.geometry.array import Array, model_of
@@ -20,13 +20,8 @@ _EQUAL_MISFIT = 0.005  # Of sizes that differ by less, the one nearest to 1 is t
 _SILENT_DB = 35.0  # Below the median channel.
 
 
-def check_block(block: Snapshots, array: Array, azimuth_deg: float | None) -> Report:
-    known_deg = [] if azimuth_deg is None else [azimuth_deg]
-    return check_blocks([block], array, known_deg, cures.Placing())
-
-
 def check_blocks(
-    blocks: list[Snapshots], array: Array, known_deg: list[float], given: cures.Placing
+    blocks: list[Snapshots], array: Array, known_deg: list[float], given: remedies.Placing
 ) -> Report:
     """Examine one block, or one for each known azimuth. `given` is how the array was turned."""
     examined = [_examine(block, array, bool(known_deg)) for block in blocks]
@@ -40,11 +35,11 @@ def check_blocks(
         nearest_deg = np.array(
             [f[np.abs(turn_deg(np.array(f), a)).argmin()] for (_, f), a in pairs]
         )
-        rivals = list(cures.placings(array, (), nearest_deg, known))
-        if cures.compare_azimuths(report, array, nearest_deg, known):
-            cures.confirm(report, array, rivals, known)
+        rivals = list(remedies.placings(array, (), nearest_deg, known))
+        if remedies.compare_azimuths(report, array, nearest_deg, known):
+            remedies.confirm(report, array, rivals, known)
         else:
-            cures.advise(report, array, rivals, known, given)
+            remedies.advise(report, array, rivals, known, given)
     return report
 
 

@@ -5,8 +5,8 @@ import numpy as np
 from sbldoa.aliases import Floats, Span
 from sbldoa.audio.plan import AudioPlan
 from sbldoa.diagnostics.check import channels
-from sbldoa.diagnostics.check.cures import Placing
 from sbldoa.diagnostics.check.geometry import check_geometry
+from sbldoa.diagnostics.check.remedies import Placing
 from sbldoa.diagnostics.check.report import Report, channels_flag
 from sbldoa.diagnostics.recording import ArrayDiagnostics
 from sbldoa.errors import InputError

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sbldoa.aliases import Floats
-from sbldoa.diagnostics.check import cures
+from sbldoa.diagnostics.check import remedies
 from sbldoa.diagnostics.check.report import CALIBRATE, Report
 from sbldoa.diagnostics.check.wiring import WiringSearch
 from sbldoa.diagnostics.mismatch import find_mismatch, polarity
@@ -15,7 +15,7 @@ _TWO_TAKES = "Takes from two known directions pin the cause down: --azimuth 30 -
 
 
 def check_geometry(
-    report: Report, takes: list[ArrayDiagnostics], known_deg: Floats | None, given: cures.Placing
+    report: Report, takes: list[ArrayDiagnostics], known_deg: Floats | None, given: remedies.Placing
 ) -> None:
     """Add the findings to `report`. `given` is how the user has turned and mirrored the array."""
     n_before = len(report.problems)
@@ -52,12 +52,12 @@ def check_geometry(
         report.notes.append(f"The delays fit the geometry, from azimuth {angles}.")
     if known_deg is None:
         return
-    if cures.compare_azimuths(report, array, measured_deg, known_deg):
-        cures.confirm(report, array, wiring.placings(True), known_deg)
+    if remedies.compare_azimuths(report, array, measured_deg, known_deg):
+        remedies.confirm(report, array, wiring.placings(True), known_deg)
     elif not has_gradient:
         delays = _delay_causes(wiring, report.microphones)
         report.notes += [f"Possible, but unproven: {cause}." for cause in delays[:1]]
-        cures.advise(report, array, wiring.placings(True), known_deg, given, bool(delays))
+        remedies.advise(report, array, wiring.placings(True), known_deg, given, bool(delays))
 
 
 def _is_usable(report: Report, take: ArrayDiagnostics, is_needed: bool) -> bool:
@@ -77,7 +77,7 @@ def _is_usable(report: Report, take: ArrayDiagnostics, is_needed: bool) -> bool:
 
 
 def _fitting_orders(wiring: WiringSearch) -> bool:
-    others = (order for order in wiring.orders if cures.Placing(order).is_reordered)
+    others = (order for order in wiring.orders if remedies.Placing(order).is_reordered)
     return any(wiring.agree(wiring.lead_s[:, order]) for order in others)
 
 
@@ -99,7 +99,7 @@ def _explain_delays(
     wiring: WiringSearch,
     residuals_s: list[Floats],
     size: float | None,
-    given: cures.Placing,
+    given: remedies.Placing,
 ) -> None:
     """Name every simple cause that explains the delays. With few microphones several may."""
     delays, known_deg = _delay_causes(wiring, report.microphones), wiring.known_deg
@@ -120,5 +120,5 @@ def _explain_delays(
     )
     if known_deg is None:
         report.notes.append(_TWO_TAKES)
-    elif rivals or not (len(delays) == 1 and cures.is_spread(known_deg)):
-        cures.advise(report, wiring.array, rivals, known_deg, given, bool(delays))
+    elif rivals or not (len(delays) == 1 and remedies.is_spread(known_deg)):
+        remedies.advise(report, wiring.array, rivals, known_deg, given, bool(delays))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from sbldoa.aliases import Floats
-from sbldoa.diagnostics.check import cures
+from sbldoa.diagnostics.check import remedies
 from sbldoa.diagnostics.mismatch import tolerance_s
 from sbldoa.diagnostics.recording import ArrayDiagnostics
 from sbldoa.diagnostics.size import PLAUSIBLE
@@ -16,7 +16,8 @@ from sbldoa.diagnostics.tdoa import weighted_quantile, weights_of
 from sbldoa.geometry.directions import unit_vectors
 
 _CLUSTER_RADIUS = 0.15  # Slownesses this near to each other come from one source.
-_LEAST_FLAT_SIZE = 0.5  # The slowness on a plane, of a source 60 degrees up.
+# The shortest slowness, by ambiguity. On a plane it is that of a source 60 degrees up.
+_LEAST_SIZES = {"cone": 0.0, "mirror": 0.5, "none": PLAUSIBLE[0]}
 _HEIGHTS = -0.12, 0.8  # The sine of a take's elevation, on a solid: from about level upwards.
 _MAX_PERMUTED_CHANNELS, _MAX_ORDERS = 7, 200
 
@@ -57,7 +58,7 @@ class WiringSearch:
 
     def agree(self, lead_s: Floats) -> bool:
         known_deg = self.known_deg
-        return known_deg is None or cures.agree(self.array, self.azimuths_deg(lead_s), known_deg)
+        return known_deg is None or remedies.agree(self.array, self.azimuths_deg(lead_s), known_deg)
 
     @cached_property
     def orders(self) -> list[Order]:
@@ -74,12 +75,12 @@ class WiringSearch:
         nearby = (self._valid(list(map(tuple, np.array(o)[swaps].tolist()))) for o in found[:20])
         return list(dict.fromkeys([*found, *itertools.chain(*nearby)]))
 
-    def placings(self, fits_as_it_is: bool) -> list[cures.Placing]:
+    def placings(self, fits_as_it_is: bool) -> list[remedies.Placing]:
         """Return the placings that explain all takes at their known azimuths."""
         assert self.known_deg is not None
         orders = [tuple(range(self.lead_s.shape[1]))] * fits_as_it_is + self.orders[:_MAX_ORDERS]
         seen = {order: self.azimuths_deg(self.lead_s[:, order]) for order in orders}
-        found = (cures.placings(self.array, o, a, self.known_deg) for o, a in seen.items())
+        found = (remedies.placings(self.array, o, a, self.known_deg) for o, a in seen.items())
         return list(itertools.chain(*found))
 
     def _assignments(self) -> Iterator[Order]:
@@ -103,9 +104,7 @@ class WiringSearch:
         """Test leads (..., takes, N), of which all takes must pass."""
         estimator = self.estimator
         sizes = np.linalg.norm(slowness := lead_s @ estimator.to_slowness.T, axis=-1)
-        least = {"cone": 0.0, "mirror": _LEAST_FLAT_SIZE, "none": PLAUSIBLE[0]}[
-            self.array.ambiguity
-        ]
+        least = _LEAST_SIZES[self.array.ambiguity]
         is_plane = estimator.nonplanar_s(lead_s).std(axis=-1) <= tolerance_s(estimator)
         passes = is_plane & (sizes >= least) & (sizes <= PLAUSIBLE[1])
         if estimator.is_solid:  # Or else a symmetric solid could always be upside down.

@@ -14,14 +14,11 @@ from sbldoa.geometry.formats.sigmf import (
     ARCHIVE_MARK,
     GEOMETRY,
     META_MARK,
-    Archive,
-    Folder,
-    Part,
-    Store,
     geometry_of,
     recordings_of,
     refuse_compressed,
 )
+from sbldoa.geometry.formats.sigmf_store import Archive, Folder, Part, Store
 from sbldoa.inputs.pcm import SAMPLE_BYTES, PcmDecoder
 from sbldoa.inputs.recordings.origin import Origin
 from sbldoa.inputs.recordings.recording import CHUNK_VALUES, Recording, Stated

@@ -10,6 +10,7 @@ import numpy as np
 from sbldoa.aliases import Complexes, Flags, Floats
 from sbldoa.audio.plan import AudioPlan
 from sbldoa.geometry.array import model_of
+from sbldoa.geometry.positions import spread_out
 from sbldoa.offline.tables.source_spectra import block_terms, clear_power
 from sbldoa.radio.plan import RadioPlan
 from sbldoa.stream.detection import Detection
@@ -44,7 +45,8 @@ class AudioBandMeter:
         self._usable: tuple[int, ...] = ()
 
     def _choose_microphones(self, usable: tuple[int, ...]) -> None:
-        self._usable, self._rows = usable, _spread_out(self._model.positions_m[list(usable)])
+        self._usable = usable
+        self._rows = spread_out(self._model.positions_m[list(usable)], _MOST_MICROPHONES)
         self._microphones = chosen = np.array(usable)[self._rows]
         pieces = np.array_split(self._wavelength_m, len(self._wavelength_m) // 256 + 1)
         diffuse = np.concatenate([self._model.diffuse(p)[:, chosen][:, :, chosen] for p in pieces])
@@ -124,15 +126,6 @@ def _is_aliased(values: Complexes, vectors: Complexes, n_rivals: int) -> Flags:
 def _in_input_unit(terms: Floats, spectra: Spectra) -> Floats:
     terms[:, :, :2] /= np.mean(spectra.scales**2)
     return terms
-
-
-def _spread_out(positions_m: Floats) -> list[int]:
-    """Return up to `_MOST_MICROPHONES` of them, each the furthest from those before it."""
-    chosen, apart_m = [0], np.linalg.norm(positions_m[:, None] - positions_m, axis=2)
-    np.fill_diagonal(apart_m, -1)
-    while len(chosen) < min(len(positions_m), _MOST_MICROPHONES):
-        chosen.append(int(apart_m[chosen].min(axis=0).argmax()))
-    return sorted(chosen)
 
 
 def _occupied(power: Floats, frequency_hz: Floats, bin_hz: float) -> Band | None:

@@ -120,9 +120,8 @@ def _second_look(
 ) -> tuple[list[Source], list[str]]:
     """Seek a narrow call that a wide band has hidden, and check the strongest for aliasing."""
     microphones = np.nan_to_num(samples[:, columns_for(plan.array, samples.shape[1])].T)
-    spectra = stft(microphones, hann(2 * plan.hop), plan.hop)[
-        ..., plan.first_bin : plan.last_bin + 1
-    ]
+    bins = slice(plan.first_bin, plan.last_bin + 1)
+    spectra = stft(microphones, hann(2 * plan.hop), plan.hop)[..., bins]
     if not sources and (band_hz := _salient_octave_hz(spectra, plan)):
         with contextlib.suppress(InputError):  # The octave is too narrow to analyse.
             analysis = RecordingAnalysis(plan.with_settings(plan.settings.replace(band_hz=band_hz)))

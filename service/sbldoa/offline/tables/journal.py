@@ -69,7 +69,7 @@ class Journal:
                 os.fsync(file.fileno())
         except OSError as error:
             raise InputError(
-                f"Cannot write {self.path}: {error.strerror}; mend that, and repeat the command."
+                f"Cannot write {self.path}: {error.strerror}; fix that, and repeat the command."
             ) from None
 
     def remove(self) -> None:

@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 from sbldoa.errors import InputError
 from sbldoa.geometry.array import Array
-from sbldoa.geometry.formats.sigmf import Folder, recordings_of
+from sbldoa.geometry.formats.sigmf import recordings_of
+from sbldoa.geometry.formats.sigmf_store import Folder
 from sbldoa.inputs.recordings.opening import RecordingPaths
 from sbldoa.inputs.recordings.recording import Recording
 

@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import contextlib
 import json
-import operator
 import os
 import time
-from collections import defaultdict
 from collections.abc import Callable, Generator, Mapping
-from itertools import takewhile
 from pathlib import Path
 
 import sbldoa
-from sbldoa.errors import InputError, count
-from sbldoa.offline.tables.formats import ADDED, FileRows, events_text, selections_text
+from sbldoa.errors import InputError
+from sbldoa.offline.tables.formats import FileRows, events_text, selections_text
 from sbldoa.offline.tables.journal import Journal, digest
+from sbldoa.offline.tables.matching import Matching, match_selections
 from sbldoa.offline.tables.recordings import Entry
 from sbldoa.offline.tables.rows import Row
 from sbldoa.offline.tables.selections import Selections
@@ -46,12 +44,14 @@ class TableRun:
         force: bool,
     ) -> None:
         self._analyser, self._selections, self._tables = analyser, selections, tables
-        self.warnings: list[str] = []
-        self.errors: list[str] = []
-        self._indices: dict[Entry, list[int]] = defaultdict(list)
-        self.tasks = (
-            self._share_out(selections, entries) if selections else [Task(e, None) for e in entries]
-        )
+        matching = match_selections(selections, entries) if selections else Matching({}, [], [])
+        self._indices, self.warnings, self.errors = matching
+        self.tasks = [Task(entry, None) for entry in entries]
+        if selections:
+            self.tasks = [
+                Task(entry, [selections.rows[index].box for index in indices])
+                for entry, indices in sorted(self._indices.items())
+            ]
         inputs = [path for entry in entries for path in entry.paths]
         _require_outputs(tables, [*inputs, *([str(selections.path)] if selections else [])])
         run = sbldoa.__version__, analyser.array.to_dict(), analyser.settings, analyser.opener
@@ -103,70 +103,6 @@ class TableRun:
             else:
                 text = selections_text(self._selections, found, is_raven)
             self._journal.write_table(path, text)
-
-    def _share_out(self, given: Selections, entries: list[Entry]) -> list[Task]:
-        """Give each selection to its recording."""
-        named = dict.fromkeys(row.file for row in given.rows if row.file)
-        if len(entries) > 1 and (row := next((r for r in given.rows if not r.file), None)):
-            raise InputError(
-                f"Line {row.line} of {given.path} names no file, and there are {len(entries)} "
-                "recordings; give the one that it belongs to, or add a Begin File column."
-            )
-        if len(named) > 1 and not given.has_file_times:
-            raise InputError(
-                f"The times in {given.path} may run on from one file to the next; add the "
-                "measurement File Offset (s) in Raven."
-            )
-        by_stem = defaultdict(list)
-        for entry in entries:
-            for stem in {_parts(path)[0] for path in entry.paths}:
-                by_stem[stem].append(entry)
-        owners = {file: _best_match(file, by_stem[_parts(file)[0]]) for file in named}
-        if len(entries) == len(named) == 1 and not any(owners.values()):
-            owners = dict.fromkeys(named, entries[0])
-            self.warnings.append(
-                f"{given.path} names {next(iter(named))}, and is used for {entries[0].name}."
-            )
-        for index, row in enumerate(given.rows):
-            if owner := owners.get(row.file, entries[0]):
-                self._indices[owner].append(index)
-        if named and not self._indices:
-            raise InputError(
-                f"{given.path} names other recordings, such as {next(iter(named))}; give their "
-                "folder."
-            )
-        if missing := [file for file, owner in owners.items() if owner is None]:
-            self.errors.append(
-                f"{given.path} names {count(len(missing), 'file')} that cannot be found, or not "
-                f"told apart, among the recordings: {', '.join(missing[:5])}"
-                f"{' and more' * (len(missing) > 5)}. Their rows get no bearing."
-            )
-        if replaced := [heading for heading in given.headings if heading in ADDED]:
-            self.warnings.append(f"These columns get new values: {', '.join(replaced)}.")
-        return [
-            Task(entry, [given.rows[index].box for index in indices])
-            for entry, indices in sorted(self._indices.items())
-        ]
-
-
-def _parts(path: str) -> list[str]:
-    """Return the name without its suffix, the suffix, and then the folders from the inside out."""
-    *folders, name = path.replace("\\", "/").casefold().split("/")
-    return [*os.path.splitext(name), *reversed(folders)]
-
-
-def _best_match(file: str, entries: list[Entry]) -> Entry | None:
-    """Return the one whose path ends most like `file`, which may be from another computer."""
-
-    def agreement(entry: Entry) -> tuple[int, bool]:
-        own, named = _parts(os.path.abspath(entry.paths[0])), _parts(file)
-        n_folders = sum(takewhile(bool, map(operator.eq, own[2:], named[2:])))
-        is_exact = _parts(entry.name)[2:] == [part for part in named[2:] if part != "."]
-        return 2 * n_folders + is_exact, own[1] == named[1]
-
-    best = max(map(agreement, entries), default=None)
-    matches = [entry for entry in entries if agreement(entry) == best]
-    return matches[0] if len(matches) == 1 else None
 
 
 def _require_outputs(tables: Mapping[Path, bool], inputs: list[str]) -> None:

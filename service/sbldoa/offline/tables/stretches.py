@@ -63,24 +63,24 @@ class Stretches:
         for segment in [*self._open]:
             if is_pause(start_s - segment.end_s, self._plan):
                 self._close(segment)
-        heard = [self._add(start_s, frame, *pair) for pair in self._tracker.assigned]
+        detected = [self._add(start_s, frame, *pair) for pair in self._tracker.assigned]
         self._measure_waiting()
-        if heard:
+        if detected:
             copied = spectra._replace(values=spectra.values.copy())
-            self._waiting = copied, {segment: segment.last for segment in heard}
+            self._waiting = copied, {segment: segment.last for segment in detected}
         return frame
 
     def _measure_waiting(self) -> None:
         """A block is measured after the next, since a rival is often detected a block late."""
         if self._waiting is None:
             return
-        (spectra, heard), self._waiting = self._waiting, None
+        (spectra, detected), self._waiting = self._waiting, None
         ordered = sorted(self._open, key=lambda segment: not segment.is_likely)
-        ordered = [s for s in ordered if s.is_likely or s in heard]
+        ordered = [s for s in ordered if s.is_likely or s in detected]
         n_likely = sum(segment.is_likely for segment in ordered)
-        terms = self._meter.measure(spectra, [heard.get(s, s.last) for s in ordered], n_likely)
+        terms = self._meter.measure(spectra, [detected.get(s, s.last) for s in ordered], n_likely)
         for segment, own in zip(ordered, terms, strict=True):
-            if segment in heard:
+            if segment in detected:
                 segment.sums = segment.sums + own
 
     def _add(self, start_s: float, frame: Frame, track_id: int, detection: Detection) -> _Segment:

@@ -62,9 +62,7 @@ def outcomes(
         n_jobs, return_as="generator_unordered", batch_size=1, initializer=_start_worker
     )
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", module="joblib"
-        )  # It warns of the tasks that a stop ends.
+        warnings.filterwarnings("ignore", module="joblib")  # It warns of cancelled tasks.
         try:
             yield from parallel(joblib.delayed(_attempt)(analyser, task) for task in tasks)
         except BrokenExecutor:

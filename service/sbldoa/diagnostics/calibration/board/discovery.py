@@ -12,6 +12,7 @@ from sbldoa.diagnostics.calibration import diffuse, direct_sound
 from sbldoa.diagnostics.calibration.ambiguity import count_distinct
 from sbldoa.diagnostics.calibration.board import presets, shape
 from sbldoa.diagnostics.calibration.board.consistency import require_consistent
+from sbldoa.diagnostics.calibration.board.notes import preset_note, undetermined
 from sbldoa.diagnostics.calibration.board.raw_take import RawTake
 from sbldoa.diagnostics.calibration.board.roles import MICROPHONE, PLAYBACK, channel_roles
 from sbldoa.diagnostics.calibration.direct_sound import DirectSound, Leads
@@ -21,7 +22,6 @@ from sbldoa.diagnostics.calibration.layout import Fit, LayoutFitter, Stated
 from sbldoa.diagnostics.calibration.observations import from_direct_sound
 from sbldoa.errors import InputError, LimitError, count
 from sbldoa.geometry.array import Array, side_of
-from sbldoa.geometry.directions import turn_deg
 from sbldoa.stream.settings import Settings
 
 _SPEED = 343.0
@@ -30,7 +30,6 @@ _FEWEST_DIRECTIONS, _MOST_TAKES = 4, 36
 _MIN_COHERENCE = 0.3  # Of the direct sound's phases with one set of delays.
 _LEAST_EXTENT_M = 0.004
 _DELAYED_MISFIT_SHARE = 0.8  # Fixed delays are real if they explain the reverberation this well.
-_RIVAL_COST, _UNCERTAIN_HEIGHT = 3.0, 0.2  # In negative log evidence, and in extents.
 
 
 class Board(NamedTuple):
@@ -79,7 +78,7 @@ def discover(
     fitter, ranked = _ranked_shapes(leads, stated, decays, signs)
     (kind, fit), fitted = ranked[0], []
     require_consistent(fitter, fit, names)
-    notes = _undetermined(fitter, ranked)
+    notes = undetermined(fitter, ranked)
     matches = [] if fit.delays_s.any() else presets.matches(fitter, fit, channels, n_channels)
     playback, name = [c for c, role in enumerate(roles) if role == PLAYBACK], None
     if matches and matches[0].has_same_channels:
@@ -107,7 +106,7 @@ def discover(
     array = fit_channels(_facing(array, fit.directions), data, signs, fitted, notes)
     if not matches:
         return Board(array, roles, kind, None, None)
-    return Board(array, roles, kind, matches[0].preset.name, _preset_note(matches, channels))
+    return Board(array, roles, kind, matches[0].preset.name, preset_note(matches, channels))
 
 
 def _band_hz(take: RawTake, stated_hz: Span | None) -> Span:
@@ -199,31 +198,6 @@ def _ranked_shapes(
     return fitter, sorted(fits, key=lambda pair: pair[1].cost)
 
 
-def _undetermined(fitter: LayoutFitter, ranked: list[tuple[str, Fit]]) -> list[str]:
-    (kind, fit), n_takes = ranked[0], len(fitter.stated)
-    notes = [
-        f"The turn of the whole array to better than about {6 / math.sqrt(n_takes):.0f}°, since it "
-        "rests on the stated directions."
-    ]
-    height_m = math.sqrt(((fit.draws_m - fit.positions_m)[:, :, 2].var(axis=1)).sum())
-    has_rival = any(k != kind and f.cost < fit.cost + _RIVAL_COST for k, f in ranked)
-    has_raised_take = any(abs(each.elevation_deg or 0) > 30 for each in fitter.stated)
-    is_seen_flat = fitter.has_echoes and np.ptp(fit.positions_m[:, 2]) == 0
-    is_uncertain = has_rival or height_m > _UNCERTAIN_HEIGHT * fitter.extent_m
-    if not has_raised_take and (is_uncertain or not is_seen_flat):
-        notes.append(
-            "The microphones' heights for certain, and so the direction of sound from other "
-            "heights than the takes'; add a take from straight above, with --at 0,90."
-        )
-    if any(each.elevation_deg is None for each in fitter.stated):
-        effect = "angles near the line's ends" if kind == "line" else "elevations"
-        notes.append(
-            f"The size to better than about 5%, which shifts {effect}; state the takes' "
-            "elevations, as in --at 60,15."
-        )
-    return notes
-
-
 def _facing(array: Array, directions: Floats) -> Array:
     """Let a line or plane face the side that the takes came from, or else the first take's."""
     if (side := side_of(array)) is None:
@@ -231,17 +205,3 @@ def _facing(array: Array, directions: Floats) -> Array:
     shares = directions @ side
     share = shares.mean() if abs(shares.mean()) > 0.2 else shares[0] * (abs(shares[0]) > 0.5)
     return array.replace(facing=-side + 0.0) if share < 0 and side[2] < 0.7 else array
-
-
-def _preset_note(matches: list[presets.Match], channels: list[int]) -> str:
-    best = matches[0]
-    wiring = [channels[i] for i in np.argsort(best.order)]
-    flags = [f"--array {best.preset.name}"]
-    if wiring != list(best.preset.channels or range(len(channels))):
-        flags.append("--channels " + ",".join(map(str, wiring)))
-    flags += ["--mirror"] * best.is_mirrored
-    if turn := round(float(turn_deg(best.turn_deg, 0))):
-        flags.append(f"--rotate {turn}")
-    alike = [m.preset.name or "" for m in matches if m.has_same_channels == best.has_same_channels]
-    what = "It matches" if best.has_same_channels else "Its layout, on other channels, is that of"
-    return f"{what} the preset {' or '.join(alike)}: {' '.join(flags)}"

@@ -1,8 +1,8 @@
 """Which channel order, mirroring and turn would correct an array, and whether the takes prove it.
 
 One direction never does: a turn, a mirror image, another order and fixed delays can all give the
-same sound. A cure is offered once no different one explains all takes. Until then the advice is the
-direction that best tells them apart.
+same sound. A remedy is offered once no different one explains all takes. Until then the advice is
+the direction that best tells them apart.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,7 +18,7 @@ from sbldoa.geometry.space import SearchSpace
 
 AZIMUTH_TOLERANCE_DEG = 10.0
 _LINE_ELEVATIONS_DEG = 0, 10, 20, 30  # On a line, height sounds like a turn towards broadside.
-_SAME_PLACE = 0.25  # Of the radius. Cures that put each channel this near are one.
+_SAME_PLACE = 0.25  # Of the radius. Remedies that put each channel this near are one.
 _MIN_SINE = 0.5  # Of the angle between two takes, for the second to add something.
 _TURNS_DEG = np.arange(-179.0, 181)
 
@@ -130,7 +130,7 @@ def advise(
     given: Placing,
     has_other_cause: bool = False,
 ) -> None:
-    """Offer the cure for a fault if it is the only one, or else ask for the take that decides."""
+    """Offer the remedy for a fault if it is the only one, or else ask for the take that decides."""
     rivals = _distinct(array, found)
     if len(rivals) == 1 and is_spread(known_deg) and not has_other_cause:
         report.notes.append(f"This would correct it: {rivals[0].flags(report.microphones, given)}")
