@@ -44,18 +44,8 @@ def locate(*arguments):
 def test_a_folder_on_two_cores_with_a_broken_file(tmp_path):
     for name in "broken.wav", "._a.wav", "notes.txt":
         (tmp_path / "field" / name).write_text("no sound")
-    done = run(
-        "locate",
-        "field",
-        *ARRAY,
-        "--table",
-        "a.csv",
-        "--raven",
-        "a.txt",
-        "--jobs",
-        2,
-        launcher=SBLDOA,
-    )
+    tables = "--table", "a.csv", "--raven", "a.txt"
+    done = run("locate", "field", *ARRAY, *tables, "--jobs", 2, launcher=SBLDOA)
     assert done.returncode == 1 and "Skipped 1 of 4 recordings: broken.wav." in done.stderr
     table = pd.read_csv("a.csv")
     assert list(table.file) == ["./=1+1.wav", "a_20240501_053000.WAV", "west/b.flac"]
