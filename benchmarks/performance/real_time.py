@@ -1,15 +1,17 @@
 """The server's promises about time, on the wall clock. The exit status is 1 if one is broken.
 
-python -m benchmarks.performance.real_time [card] [uploads] [odas] [nan]
+python -m benchmarks.performance.real_time [card] [uploads] [odas] [nan] [first_use]
 
 card: the time from a sound card's stall, through PortAudio, to the subscriber's `no_input`.
 uploads: the blocks that the live stream drops while the upload queue is full.
 odas: the messages a second on ODAS's socket.
 nan: the longest /healthz request while a rigid sphere's stream gets NaNs.
+first_use: the longest gap between the live stream's frames while radio and snapshots are compiled.
 """
 
 import argparse
 import itertools
+import os
 import signal
 import socket
 import sys
@@ -25,8 +27,10 @@ import soundfile
 import sbldoa
 from benchmarks.support.common import header, row
 from sbldoa.inputs.simulator import Simulator
+from sbldoa.offline import warm_up
 from tests.support import fake_card
 from tests.support.audio import RATE, scene
+from tests.support.partial_cache import cache_without
 from tests.support.processes import NO_UPLOADS, SBLDOA, Server, eventually, push, until
 from tests.support.snapshots import paper_block
 
@@ -80,7 +84,7 @@ def odas():
 
 def nan():
     corners = np.array(list(itertools.product([-0.025, 0.025], repeat=3)))
-    sphere = sbldoa.Array(corners, body="sphere")  # Its blocks are cheap, and so run on the loop.
+    sphere = sbldoa.Array(corners, body="sphere")
     chunks = Simulator(sphere, duration_s=8).chunks(threading.Event())
     samples = np.concatenate([chunk.samples for chunk in chunks])
     with Server("--no-source", *NO_UPLOADS) as server, ThreadPoolExecutor(1) as pool:
@@ -97,8 +101,37 @@ def nan():
     return "Seconds of the longest request during a sphere's NaNs", max(waits_s), 0, 0.128
 
 
+def first_use():
+    def use_both():
+        server.create("radio", array="ring:5:0.2", sample_rate=48_000, center_frequency_hz=433.92e6)
+        iq = np.random.default_rng(0).normal(size=(48_000, 10)).astype("<f4")
+        with server.socket("radio/audio", ping_interval=None) as radio:
+            radio.send(iq.tobytes())
+            radio.send("end")
+            until(radio, "done", 600)
+        server.create("sonar", array="line:20:0.5", sample_rate=None, snapshots={"wavelength_m": 1})
+        block = paper_block(np.random.default_rng(0), 20)
+        body = {"real": block.real.tolist(), "imag": block.imag.tolist()}
+        server.http.post("/v1/streams/sonar/snapshots", json=body, timeout=600).raise_for_status()
+
+    warm_up.compile_pipeline()
+    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(1) as pool:
+        packages = "narrowband", "bayes.iteration", "radio", "snapshots"
+        variables = os.environ | cache_without(folder, *packages)
+        with Server(*NO_UPLOADS, env=variables) as server, server.frames() as frames:
+            for _ in range(20):
+                until(frames, "frame")
+            using, arrived_s = pool.submit(use_both), [time.monotonic()]
+            while not using.done():
+                until(frames, "frame")
+                arrived_s.append(time.monotonic())
+            using.result()
+    title = f"Seconds of the longest gap in {len(arrived_s)} frames, which are 0.128 apart"
+    return title, np.diff(arrived_s).max(), 0, 0.256
+
+
 if __name__ == "__main__":
-    checks = {check.__name__: check for check in (card, uploads, odas, nan)}
+    checks = {check.__name__: check for check in (card, uploads, odas, nan, first_use)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(checks))
     names, is_broken = parser.parse_args().names, False

@@ -3,13 +3,16 @@
 python -m benchmarks.performance.soak [--minutes M]
 
 Two replicas share NATS. One plays the simulated site, writes the frame log and feeds ODAS's four
-sockets. Pushers, subscribers, listeners and ODAS's clients come, stall and go, settings change, and
-uploads arrive. Memory, threads and open files must stay flat, and every gap must be reported.
+sockets. A third server stands alone with its state folder, and is restarted at the end. All keep
+events and send them to mosquitto. Pushers of audio and of snapshots, subscribers, listeners and
+ODAS's clients come, stall and go, settings change, and uploads arrive. Memory, threads and open
+files must stay flat, every gap must be reported, and every event be both stored and published.
 """
 
 import argparse
 import asyncio
 import contextlib
+import functools
 import io
 import itertools
 import json
@@ -31,11 +34,15 @@ from sbldoa.fusion.simulation import demo_site
 from sbldoa.inputs.radio.simulator import RadioSimulator
 from sbldoa.inputs.simulator import Simulator
 from sbldoa_client import AsyncClient, ServerError
+from tests.events.test_outputs import Mosquitto
 from tests.support.processes import NO_UPLOADS, Nats, Server, free_port, narrow_socket
+from tests.support.snapshots import PAPER_ARRAY, paper_block
 
 TOKEN, VIEW_TOKEN = "soak-full", "soak-view"
 RING, ANTENNAS = sbldoa.Array.ring(4, 0.032), sbldoa.Array.ring(5, 0.2)
 RADIO = {"sample_rate": 48_000, "center_frequency_hz": 433.92e6}
+SNAPSHOTS = {"wavelength_m": 1.0, "block_s": 0.5}
+ZONES = {"front": {"azimuth_deg": [270, 90]}, "back": {"azimuth_deg": [90, 270]}}
 BLOCK_S, BLOCK = 0.128, 2048
 STALL_S = 60  # Long enough to fill the sockets' buffers and the queue behind them.
 ODAS_KINDS = "tracks", "candidates", "separated", "postfiltered"
@@ -46,15 +53,23 @@ FLAT = {"Memory, MB": 15, "Threads": 3, "Open files": 8}
 class Soak:
     """Each simulated client runs one session of a random length, and is then started again."""
 
-    def __init__(self, servers, site_stream):
-        self.servers, self.site_stream = servers, site_stream
+    def __init__(self, replicas, single, site_stream):
+        self.servers, self.single = [*replicas, single], single
+        # The servers that have each lasting stream. Its input goes to the last of them.
+        self.homes = dict.fromkeys(["kept", "blocks", site_stream], replicas)
+        self.homes |= dict.fromkeys(["room", "sonar", "own"], (single,))
+        self.audio_streams = ["kept", site_stream, "room", "own"]
         self.random, self.counts = random.Random(0), Counter()
         self.samples = Simulator(RING, duration_s=200 * BLOCK_S).render()
         self.iq = RadioSimulator(ANTENNAS, duration_s=2, **RADIO).render()
-        self.pushed = {"kept": 0}
+        self.pushed, self.n_snapshots, self.bands_hz = {"kept": 0, "room": 0}, Counter(), {}
+        self.rng = np.random.default_rng(0)
 
     def client(self, server=None):
         return AsyncClient((server or self.random.choice(self.servers)).url, TOKEN)
+
+    def any_home(self, name):
+        return self.random.choice(self.homes[name])
 
     async def paced(self, name):
         """Chunks of odd sizes, so that connections end inside blocks."""
@@ -67,11 +82,28 @@ class Soak:
                 self.pushed[name] += size
             await asyncio.sleep(start_s + sent / 16_000 - time.monotonic())
 
-    async def pusher(self):
-        await self.client(self.servers[1]).push("kept", self.paced("kept"))
-        stream = await self.client(self.servers[1]).stream("kept")
-        self.counts["Unreported: blocks pushed"] = self.pushed["kept"] // BLOCK - stream["frames"]
-        self.counts["Blocks pushed"] = self.pushed["kept"] // BLOCK
+    async def pusher(self, name):
+        client = self.client(self.homes[name][-1])
+        await client.push(name, self.paced(name))
+        n_blocks, stream = self.pushed[name] // BLOCK, await client.stream(name)
+        self.counts[f"Unreported: blocks pushed to {name}"] = n_blocks - stream["frames"]
+        self.counts[f"Blocks pushed to {name}"] = n_blocks
+
+    async def snapshot_blocks(self):
+        """The sources are there in some sessions, so that events start and end."""
+        snr_db = self.random.choice([-30, 20])
+        for _ in range(self.random.randrange(5, 30)):
+            yield paper_block(self.rng, snr_db)
+            await asyncio.sleep(SNAPSHOTS["block_s"])
+
+    async def snapshot_pusher(self, name):
+        client, blocks = self.client(self.homes[name][-1]), self.snapshot_blocks()
+        requests = (await client.push_block(name, block) async for block in blocks)
+        frames = requests if self.random.random() < 0.5 else client.push_blocks(name, blocks)
+        async for frame in frames:
+            self.counts["Unreported: snapshot blocks"] += frame["seq"] != self.n_snapshots[name]
+            self.n_snapshots[name] = frame["seq"] + 1
+            self.counts["Snapshot blocks"] += 1
 
     async def temporary_stream(self):
         client, name = self.client(), f"temporary{self.counts['Sessions']}"
@@ -86,8 +118,10 @@ class Soak:
 
     async def changer(self):
         band_hz = [300, self.random.choice([4000, 7000, 7900])]
-        await self.client().change_stream("kept", band_hz=band_hz)
-        await asyncio.sleep(10)
+        name = self.random.choice(list(self.pushed))
+        await self.client(self.any_home(name)).change_stream(name, band_hz=band_hz)
+        self.bands_hz[name] = band_hz
+        await asyncio.sleep(5)
 
     async def uploader(self):
         soundfile.write(file := io.BytesIO(), self.samples[:32_000], 16_000, format="WAV")
@@ -98,9 +132,9 @@ class Soak:
         self.counts["Uploads"] += 1
         await asyncio.sleep(20)
 
-    async def messages(self, path, token):
+    async def messages(self, server, path, token):
         """Yield a session's messages. One session in three stalls for a while."""
-        server, stalls = self.random.choice(self.servers), self.random.random() < 1 / 3
+        stalls = self.random.random() < 1 / 3
         url = f"ws{server.url[4:]}/v1/{path}{'&' if '?' in path else '?'}token={token}"
         options = {"max_queue": 1, "ping_interval": None, "close_timeout": 1}
         async with connect(url, sock=narrow_socket(server.port), **options) as socket:
@@ -117,9 +151,11 @@ class Soak:
                 socket.transport.abort()
 
     async def subscriber(self):
-        name = self.random.choice(["kept", self.site_stream])
+        name = self.random.choice(list(self.homes))
         first, n_frames, n_lost = None, 0, 0
-        async for message in self.messages(f"streams/{name}/frames", VIEW_TOKEN):
+        async for message in self.messages(
+            self.any_home(name), f"streams/{name}/frames", VIEW_TOKEN
+        ):
             if message["type"] == "stream":
                 n_directions = len(message["grid"]["azimuth_deg"])
             elif message["type"] == "dropped":
@@ -132,10 +168,11 @@ class Soak:
                 self.counts["Unreported: grids"] += len(message["spectrum"]) != n_directions
 
     async def listener(self):
-        name = self.random.choice(["kept", self.site_stream])
+        name = self.random.choice(self.audio_streams)
         query = self.random.choice(["track=active", "track=1", "azimuth_deg=90"])
         first, n_samples = None, 0
-        async for message in self.messages(f"streams/{name}/listen?{query}", TOKEN):
+        path = f"streams/{name}/listen?{query}"
+        async for message in self.messages(self.any_home(name), path, TOKEN):
             if message["type"] == "dropped":
                 self.counts["Seconds of audio lost and reported"] += message["seconds"]
                 n_samples += round(16_000 * message["seconds"])
@@ -145,8 +182,14 @@ class Soak:
                 self.counts["Seconds of audio"] += message["samples"] / 16_000
                 n_samples += message["samples"]
 
+    async def event_reader(self):
+        server = self.any_home(name := self.random.choice(list(self.homes)))
+        async for message in self.messages(server, f"streams/{name}/events", VIEW_TOKEN):
+            self.counts["Events on sockets"] += message["type"] == "end"
+        self.counts["Events listed"] += len(await self.client(server).events(name))
+
     async def positions(self):
-        async for message in self.messages("positions", VIEW_TOKEN):
+        async for message in self.messages(self.any_home("kept"), "positions", VIEW_TOKEN):
             self.counts["Positions"] += len(message.get("positions", ()))
 
     async def odas_client(self, reader, writer):
@@ -165,14 +208,19 @@ class Soak:
             except Exception as error:
                 is_busy = isinstance(error, ServerError) and error.status == 503
                 self.counts["Refused with 503" if is_busy else "Unreported: failed sessions"] += 1
-                print(f"{session.__name__}: {error!r}", file=sys.stderr)
+                print(f"{getattr(session, 'func', session).__name__}: {error!r}", file=sys.stderr)
             await asyncio.sleep(self.random.uniform(0, 3))
 
     async def run(self, seconds, odas_ports):
-        """Return each replica's memory, threads and files (times, replicas, 3)."""
-        await self.client().create_stream("kept", RING, 16_000)
-        clients = [self.pusher, self.temporary_stream, self.changer, self.uploader, self.positions]
-        clients += [self.subscriber] * 6 + [self.listener] * 3
+        """Return each server's memory, threads and files (times, servers, 3)."""
+        clients = [self.temporary_stream, self.changer, self.uploader, self.positions]
+        clients += [self.subscriber] * 8 + [self.listener] * 3 + [self.event_reader] * 3
+        for audio, blocks in ("kept", "blocks"), ("room", "sonar"):
+            client = self.client(self.any_home(audio))
+            await client.create_stream(audio, RING, 16_000, zones=ZONES)
+            await client.create_stream(blocks, PAPER_ARRAY, snapshots=SNAPSHOTS, zones=ZONES)
+            clients.append(functools.partial(self.pusher, audio))
+            clients.append(functools.partial(self.snapshot_pusher, blocks))
         tasks = [asyncio.create_task(self.repeat(session)) for session in clients]
         sockets = [await asyncio.start_server(self.odas_client, "127.0.0.1", p) for p in odas_ports]
         processes, usage = [psutil.Process(server.process.pid) for server in self.servers], []
@@ -188,20 +236,50 @@ class Soak:
             socket.close()
         return np.array(usage)
 
+    async def check_events(self, mosquitto):
+        """Compare the events that MQTT and the history have of those that ended a while ago."""
+
+        def published(name):
+            messages = map(json.loads, mosquitto.on(f"sbldoa/{name}/events"))
+            return {message["event"]["id"] for message in messages if message["type"] == "end"}
+
+        async def stored(name):
+            events = await self.client(self.homes[name][0]).events(name)
+            return {event["id"] for event in events if event["end"]}
+
+        earlier = {name: published(name) | await stored(name) for name in self.homes}
+        await asyncio.sleep(5)
+        for name, ids in earlier.items():
+            self.counts[f"Events of {name}"] = len(ids)
+            self.counts["Unreported: streams without events"] += not ids
+            self.counts["Unreported: events not stored"] += len(ids - await stored(name))
+            self.counts["Unreported: events not on MQTT"] += len(ids - published(name))
+        return earlier
+
+    async def check_restart(self, restarted, event_ids):
+        client = self.client(restarted)
+        band_hz = (await client.stream("room"))["band_hz"]
+        self.counts["Unreported: settings lost at a restart"] = band_hz != self.bands_hz.get("room")
+        for name in (name for name, homes in self.homes.items() if self.single in homes):
+            kept = {event["id"] for event in await client.events(name)}
+            self.counts["Unreported: events lost at a restart"] += len(event_ids[name] - kept)
+
+    def count_server_losses(self):
+        self.counts["Unreported: tracebacks"] = sum(s.log.count("Traceback") for s in self.servers)
+        for name, value in itertools.chain(*(server.metrics().items() for server in self.servers)):
+            if any(word in name for word in ("dropped", "losses", "unshared", "restarts")):
+                self.counts[name.partition("{")[0]] += value * ("_total" in name)
+
 
 def report(soak, usage, n_logged):
     """Print the tables, and return whether usage stayed flat and every loss was reported."""
     fifths = np.array([np.median(part, axis=0) for part in np.array_split(usage, 5)])
-    header("Replica", "Median of", *(f"Fifth {n}" for n in range(1, 6)))
-    for replica, (index, title) in itertools.product(range(2), enumerate(FLAT)):
-        row(replica + 1, title, *(f"{value:.0f}" for value in fifths[:, replica, index]))
+    header("Server", "Median of", *(f"Fifth {n}" for n in range(1, 6)))
+    for server, (index, title) in itertools.product(range(usage.shape[1]), enumerate(FLAT)):
+        row(server + 1, title, *(f"{value:.0f}" for value in fifths[:, server, index]))
     is_flat = bool((fifths[-1] - fifths[1] <= list(FLAT.values())).all())
     counts = soak.counts
     counts["Frames logged"] = n_logged
-    counts["Unreported: tracebacks"] = sum(server.log.count("Traceback") for server in soak.servers)
-    for name, value in itertools.chain(*(server.metrics().items() for server in soak.servers)):
-        if any(word in name for word in ("dropped", "losses", "unshared", "restarts")):
-            counts[name.partition("{")[0]] += value * ("_total" in name)
     header("What", "Count")
     for name in sorted(name for name in counts if not name.endswith("_created")):
         row(name, f"{counts[name]:.0f}")
@@ -214,8 +292,11 @@ def main(minutes):
     ports = [free_port() for _ in ODAS_KINDS]
     with Nats() as nats, tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
         site_stream, log = next(iter(demo_site().arrays)), Path(folder, "frames.jsonl")
-        shared = "--site", "demo", "--listen", "--nats", nats.url
-        shared += "--token", TOKEN, "--view-token", VIEW_TOKEN
+        mosquitto = stack.enter_context(Mosquitto(Path(folder)))
+        common = "--listen", "--keep-days", 1, "--mqtt", mosquitto.url
+        common += "--token", TOKEN, "--view-token", VIEW_TOKEN
+        shared = *common, "--site", "demo", "--nats", nats.url
+        alone = *common, *NO_UPLOADS, "--state", Path(folder, "state"), "--stream-id", "own"
         outputs = [
             f"--odas-{kind}=127.0.0.1:{p}" for kind, p in zip(ODAS_KINDS, ports, strict=True)
         ]
@@ -224,10 +305,16 @@ def main(minutes):
             stack.enter_context(Server(*shared, *more))
             for more in (outputs, ("--no-source", *NO_UPLOADS))
         ]
+        servers.append(single := stack.enter_context(Server(*alone)))
         for server in servers:
             server.http.headers["Authorization"] = f"Bearer {TOKEN}"
-        soak = Soak(servers, site_stream)
+        soak = Soak(servers[:2], single, site_stream)
         usage = asyncio.run(soak.run(60 * minutes, ports))
+        event_ids = asyncio.run(soak.check_events(mosquitto))
+        soak.count_server_losses()
+        single.stop()
+        with Server(*alone) as restarted:
+            asyncio.run(soak.check_restart(restarted, event_ids))
         for server in servers:
             for line in server.log.splitlines():
                 if '"level": "info"' not in line and "ODAS" not in line:

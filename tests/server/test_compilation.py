@@ -9,9 +9,9 @@ import numpy as np
 import psutil
 import pytest
 
-from sbldoa.jit import cache
 from sbldoa.offline import compile_progress
 from tests.support.audio import scene
+from tests.support.partial_cache import cache_without
 from tests.support.processes import NO_UPLOADS, Server, eventually, patched, push
 
 EAGER = (
@@ -21,22 +21,8 @@ EAGER = (
 SENTENCE = r"Compiling [a-z ]+ for this machine, which happens only once: \d\d?% after \d+ s\."
 
 
-@pytest.fixture
-def cache_without(tmp_path):
-    """Returns the variables of a process whose cache has all that ours has, except one module's."""
-
-    def variables(module):
-        (folder := tmp_path / "cache" / "sbldoa").mkdir(parents=True)
-        for path in (p for f in cache.folders() if f.is_dir() for p in f.glob("sbldoa.*")):
-            if not (path.name.startswith(f"{module}.") or (folder / path.name).exists()):
-                (folder / path.name).symlink_to(path)
-        return os.environ | dict.fromkeys(["NUMBA_CACHE_DIR", "XDG_CACHE_HOME"], str(folder.parent))
-
-    return variables
-
-
-def test_a_command_tells_of_compilation_once_and_a_library_call_never(cache_without, tmp_path):
-    variables = cache_without("sbldoa.bayes.dictionary")
+def test_a_command_tells_of_compilation_once_and_a_library_call_never(tmp_path):
+    variables = os.environ | cache_without(tmp_path / "cache", "bayes.dictionary")
     np.save(tmp_path / "block.npy", np.ones((4, 8), complex))
     options = {"env": variables, "capture_output": True, "text": True, "check": True}
     call = "import sbldoa; sbldoa.estimate([[1] * 8] * 4, sbldoa.Array.line(4, 0.5), 1.0)"
@@ -67,13 +53,13 @@ def test_the_share_counts_the_callees_of_kernels_that_any_process_has_compiled()
     assert shares[0] == 0 and shares == sorted(shares) and len(set(shares)) > 3 and shares[-1] > 0.9
 
 
-def test_a_first_use_is_compiled_in_another_process_while_the_live_stream_goes_on(cache_without):
+def test_a_first_use_is_compiled_in_another_process_while_the_live_stream_goes_on(tmp_path):
     launcher = patched(
         f"{EAGER}import sys\n"
         "from sbldoa.jit import cache\n"
         "cache.KernelCache.save_overload = lambda *_: print('Compiled here', file=sys.stderr)\n"
     )
-    variables = cache_without("sbldoa.radio")
+    variables = os.environ | cache_without(tmp_path, "radio")
     with Server("--no-source", *NO_UPLOADS, launcher=launcher, env=variables) as server:
         assert server.http.get("/v1/server").json()["compiling"] is None
         server.create("live")

@@ -19,7 +19,7 @@ from pathlib import Path
 from types import FunctionType
 from typing import Any
 
-_NICENESS = 10
+_NICENESS = 5  # A quarter of a contested core: somebody is waiting for the result.
 _IDLE_S = 5.0  # The child holds some 200 MB, so it ends when no more is asked of it.
 
 log = logging.getLogger("sbldoa")
