@@ -90,9 +90,8 @@ class Soak:
         self.counts[f"Blocks pushed to {name}"] = n_blocks
 
     async def snapshot_blocks(self):
-        """The sources are there in some sessions, so that events start and end."""
-        snr_db = self.random.choice([-30, 20])
-        for _ in range(self.random.randrange(5, 30)):
+        """The sources stop in each session, so that events start and end."""
+        for snr_db in [20] * self.random.randrange(5, 20) + [-30] * self.random.randrange(5, 15):
             yield paper_block(self.rng, snr_db)
             await asyncio.sleep(SNAPSHOTS["block_s"])
 
@@ -217,7 +216,8 @@ class Soak:
         clients += [self.subscriber] * 8 + [self.listener] * 3 + [self.event_reader] * 3
         for audio, blocks in ("kept", "blocks"), ("room", "sonar"):
             client = self.client(self.any_home(audio))
-            await client.create_stream(audio, RING, 16_000, zones=ZONES)
+            # After a pause longer than hold_s, the server would drop an unfinished block.
+            await client.create_stream(audio, RING, 16_000, zones=ZONES, hold_s=15)
             await client.create_stream(blocks, PAPER_ARRAY, snapshots=SNAPSHOTS, zones=ZONES)
             clients.append(functools.partial(self.pusher, audio))
             clients.append(functools.partial(self.snapshot_pusher, blocks))
@@ -313,6 +313,7 @@ def main(minutes):
         event_ids = asyncio.run(soak.check_events(mosquitto))
         soak.count_server_losses()
         single.stop()
+        soak.counts["Unreported: unclean stops"] = single.process.poll() != 0
         with Server(*alone) as restarted:
             asyncio.run(soak.check_restart(restarted, event_ids))
         for server in servers:

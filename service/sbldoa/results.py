@@ -61,10 +61,12 @@ class Source:
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON values, without the audio. What does not apply is left out."""
-        fields: dict[str, Any] = vars(self) | {"audio": None}
+        fields = {k: v for k, v in vars(self).items() if v is not None or k in _NULLABLE}
+        fields.pop("audio", None)
         for name in "activity_s", "path":
-            fields[name] = fields[name] and [list(point) for point in fields[name]]
-        return {k: value for k, value in fields.items() if value is not None or k in _NULLABLE}
+            if name in fields:
+                fields[name] = [list(point) for point in fields[name]]
+        return fields
 
 
 class History(NamedTuple):

@@ -13,6 +13,7 @@ import threading
 from pathlib import Path
 
 import httpx
+import numpy as np
 import psutil
 import pytest
 from prometheus_client import CollectorRegistry, Counter
@@ -21,13 +22,15 @@ from sbldoa.server.app import create_app
 from sbldoa.server.config import Config
 from sbldoa.server.supervisor import Supervisor
 from sbldoa_client import Client
-from tests.support.audio import RATE, RING, are_at
+from tests.support.audio import RATE, RING, are_at, scene
 from tests.support.processes import (
     NO_UPLOADS,
     Server,
     eventually,
     free_port,
+    narrow_socket,
     patched,
+    push,
     refusal,
 )
 
@@ -63,6 +66,22 @@ def test_an_upload_process_that_dies_at_its_first_start_and_a_file_that_ends(wav
         assert are_at(Client(server.url).locate(wav(), RING)["sources"], 60)
         eventually(lambda: server.stream()["state"] == "ended")
         assert server.ready()
+
+
+def test_a_stalled_subscriber_that_has_said_goodbye_does_not_spoil_the_stop():
+    with Server("--no-source", *NO_UPLOADS) as server, narrow_socket(server.port) as stalled:
+        server.create("a")
+        stalled.sendall(
+            b"GET /v1/streams/a/frames HTTP/1.1\r\nHost: 127.0.0.1\r\nUpgrade: websocket\r\n"
+            b"Connection: Upgrade\r\nSec-WebSocket-Version: 13\r\n"
+            b"Sec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n"
+        )
+        assert b" 101 " in stalled.recv(100)
+        push(server, "a", np.tile(scene().astype("<f4"), (20, 1)), 1 << 20)
+        stalled.sendall(b"\x88\x80\0\0\0\0")  # A close frame, whose answer cannot get out.
+        assert server.ready()
+        server.stop()
+        assert server.process.poll() == 0 and "Traceback" not in server.log
 
 
 def test_limits_on_streams_subscribers_and_open_files():

@@ -10,6 +10,7 @@ WARM_UPS = (
     warm_up.compile_radio,
     separator.warm_up,
     warm_up.compile_snapshots,
+    warm_up.compile_all,
 )
 
 

@@ -63,8 +63,10 @@ class PcmDecoder:
         if width == 3:
             low_byte = (1, 0) if self._order == "<" else (0, 1)
             raw, width = np.pad(raw.reshape(-1, 3), ((0, 0), low_byte)), 4
-        with np.errstate(over="ignore", invalid="ignore"):  # The pipeline reports such samples.
-            values = raw.view(f"{self._order}{self._kind}{width}").astype(np.float32, copy=False)
+        values = raw.view(f"{self._order}{self._kind}{width}")
+        if values.dtype != np.float32:
+            with np.errstate(over="ignore", invalid="ignore"):  # The pipeline reports such samples.
+                values = values.astype(np.float32)
         if self._kind == "u":
             values -= 127.5 if self.is_complex else 128  # In 8-bit IQ, zero lies between two codes.
         if self._kind != "f":

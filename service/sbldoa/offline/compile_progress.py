@@ -28,9 +28,9 @@ _PARTS = {
     "snapshots": "the tracker of snapshots",
 }
 _SHARED = "the shared routines"  # All others. They are reported only while no part has begun.
-_TICK_S = 0.5
-_SILENT_S = 1.5  # A shorter wait needs no explanation.
-_REPORT_PERIOD_S = 4.0
+_TICK_S = 1.0
+_SILENT_S = 2.0  # A shorter wait needs no explanation.
+_REPORT_PERIOD_S, _REPORT_GROWTH = 3.0, 1.1  # A slow machine reports ever more rarely.
 _OVER_S = 30.0  # After a pause this long, the next compilation is reported as a new one.
 
 
@@ -98,7 +98,7 @@ class CompileMonitor:
             awaits_another = any(_name(k) in saved and not k.overloads for k in kernels)
             if latest.elapsed_s >= due_s and (self._depth or (awaits_another and not is_first)):
                 self._report(latest.sentence(explains=is_first))
-                due_s, is_first = latest.elapsed_s + _REPORT_PERIOD_S, False
+                due_s, is_first = _REPORT_GROWTH * latest.elapsed_s + _REPORT_PERIOD_S, False
 
     def _goes_on(self) -> bool:
         with self._lock:

@@ -161,4 +161,4 @@ class _Stretch:
 
 
 def _fields(item: Any) -> Mapping[str, Any]:
-    return item if isinstance(item, Mapping) else vars(item)
+    return item if isinstance(item, (dict, Mapping)) else vars(item)

@@ -15,6 +15,7 @@ from typing import NoReturn
 
 import uvicorn
 from threadpoolctl import threadpool_limits
+from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
 
 from sbldoa.errors import InputError
 from sbldoa.outputs.sink import Sink
@@ -26,8 +27,19 @@ from sbldoa.server.supervisor import BackgroundTask
 
 # Small, so that a stuck subscriber's backlog is in its queue, where it is dropped and counted.
 _SEND_BUFFER_BYTES = 1 << 16
+# The longest that a thread keeps the GIL from another. Python's 5 ms would be ten blocks' time.
+_SWITCH_S = 0.001
 
 log = logging.getLogger("sbldoa")
+
+
+class _WebSocketProtocol(WebSocketsSansIOProtocol):
+    def shutdown(self) -> None:
+        """uvicorn raises for a client that has closed but reads no more, and then saves nothing."""
+        if self.transport.is_closing():
+            self.transport.abort()
+        else:
+            super().shutdown()
 
 
 def serve(config: Config, own: Sequence[OwnInput], sinks: Sequence[Sink]) -> NoReturn:
@@ -84,7 +96,7 @@ def _server(
         limit_concurrency=capacity.max_connections(max_files),
         log_config=None,
         access_log=False,
-        ws="websockets-sansio",
+        ws=_WebSocketProtocol,
         ws_max_size=MAX_MESSAGE_BYTES,
         ws_per_message_deflate=False,
         ws_ping_interval=None,  # Statuses and the audio timeout detect dead peers.
@@ -103,6 +115,7 @@ def _server(
 
 def _run(server: uvicorn.Server, listener: socket.socket) -> NoReturn:
     threadpool_limits(1)
+    sys.setswitchinterval(_SWITCH_S)
     numbers = [signal.SIGINT, signal.SIGTERM]
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
         numbers.append(signal.SIGHUP)

@@ -93,8 +93,7 @@ class Frame:
         del fields["audio"], fields["audio_start"]
         if self.heading_deg is None:
             del fields["heading_deg"]
-        return fields | {
-            "sources": [source.to_dict() for source in self.sources],
-            "tracks": [track.to_dict() for track in self.tracks],
-            "spectrum": spectrum,
-        }
+        fields["sources"] = [source.to_dict() for source in self.sources]
+        fields["tracks"] = [track.to_dict() for track in self.tracks]
+        fields["spectrum"] = spectrum
+        return fields

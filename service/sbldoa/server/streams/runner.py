@@ -121,10 +121,10 @@ class Runner:
         for frame in self.pipeline.feed(chunk.samples):
             # The block ended as much before its chunk's arrival as the rest of the chunk lasts.
             age_s = time.monotonic() - (chunk.arrived_s or start_s) + end_s - frame.time_s
-            stamp = {"unix_time_s": round(time.time() - age_s, 3)}
-            message = Message({"type": "frame"} | frame.to_dict() | stamp, definition.revision)
+            unix_time_s = round(1e3 * (time.time() - age_s)) / 1e3
+            fields = {"type": "frame", **frame.to_dict(), "unix_time_s": unix_time_s}
             if extras is not None:
-                extras(message.fields)
+                extras(fields)
             now_s = self.received_s = time.monotonic()
             self.frames += 1
             self.latency_ms = round(1e3 * (now_s - chunk.arrived_s), 2)
@@ -133,6 +133,7 @@ class Runner:
             self._metrics.latency.observe(now_s - chunk.arrived_s)
             self._metrics.iterations.observe(frame.iterations)
             audio = self._tap.audio(frame)
+            message = Message(fields, definition.revision)
             yield BlockOutput(message, audio, self.beamformer.message(frame.time_s))
             start_s = time.monotonic()
 
