@@ -86,7 +86,10 @@ class SteeringModel:
 
     def plane_wave(self, directions: Floats, wavelength_m: Floats) -> Complexes:
         """Return exp(+j 2 pi u.r / wavelength) as (F, N, M)."""
-        wave: Complexes = np.exp(1j * (self.phase_rad(wavelength_m) @ directions.T))
+        phases = (2 * np.pi / wavelength_m)[:, None, None] * (self.positions_m @ directions.T)
+        wave = np.empty(phases.shape, complex)
+        np.cos(phases, out=wave.real)
+        np.sin(phases, out=wave.imag)
         return wave
 
     def vectors(self, directions: Floats, wavelength_m: ArrayLike) -> Complexes:
