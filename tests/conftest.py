@@ -10,7 +10,7 @@ import soundfile
 from hypothesis import settings
 
 from tests.support import audio, forking, kernels
-from tests.support.processes import NATS_SERVER, SBLDOA, Server
+from tests.support.processes import CHROMIUM, NATS_SERVER, SBLDOA, Server
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -20,7 +20,7 @@ PRESENT = {
     "pulseaudio pulseaudio-utils libasound2-plugins": lambda: shutil.which("pactl"),
     "nats-server": lambda: NATS_SERVER,
     "mosquitto": lambda: shutil.which("mosquitto", path=os.environ["PATH"] + ":/usr/sbin"),
-    "chromium": lambda: shutil.which("chromium"),
+    "chromium": lambda: CHROMIUM,
     "curl": lambda: shutil.which("curl"),
     "openssl": lambda: shutil.which("openssl"),
 }

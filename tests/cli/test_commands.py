@@ -138,6 +138,7 @@ def test_every_serve_option_has_a_variable(wav):
         "SBLDOA_ARRAY": RING[1],
         "SBLDOA_STREAM_ID": "hall",
         "SBLDOA_HOLD_S": "7",
+        "SBLDOA_MAX_UPLOAD_MB": "0",
     }
     with Server(env=os.environ | variables | {"SBLDOA_MIRROR": "true"}) as server:
         assert (server.stream("hall")["source"], server.stream("hall")["hold_s"]) == (

@@ -1,8 +1,9 @@
 import contextlib
-import shutil
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
+
+from tests.support.processes import CHROMIUM
 
 expect.set_options(timeout=30_000)
 
@@ -11,7 +12,7 @@ expect.set_options(timeout=30_000)
 def browser():
     """Playwright holds the thread's event loop, so it must not outlive its module."""
     with sync_playwright() as playwright:
-        launched = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        launched = playwright.chromium.launch(executable_path=CHROMIUM)
         with contextlib.closing(launched):
             yield launched
 

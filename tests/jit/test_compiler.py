@@ -1,5 +1,6 @@
 """The fallback to stock Numba, and bounds checks. Each needs a process of its own."""
 
+import json
 import os
 import subprocess
 import sys
@@ -54,19 +55,40 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize("fault", FAULTS)
-def test_stock_numba_takes_over_with_one_warning(run, fault):
-    script = f"""
-import importlib, numba
+WITH_EACH_FAULT = """
+import importlib, json, os, sys, numba
 numba.njit(lambda: 0)()  # Numba finishes its own imports.
 jit = lambda name: importlib.import_module("sbldoa.jit." + name)
-{FAULTS[fault]}
-from tests.jit import small_kernels
-small_kernels.check(), small_kernels.check()
-assert len(small_kernels.formula.signatures) == 1
-assert not jit("cache").is_missing(small_kernels.copy)
+for index, fault in enumerate(json.loads(sys.argv[1])):
+    if not os.fork():
+        os.mkdir(folder := f"{sys.argv[2]}/{index}")
+        os.environ |= {"NUMBA_CACHE_DIR": folder, "XDG_CACHE_HOME": folder}
+        os.dup2(os.open(f"{folder}/stderr", os.O_CREAT | os.O_WRONLY), 2)
+        exec(fault)
+        from tests.jit import small_kernels
+        small_kernels.check(), small_kernels.check()
+        assert len(small_kernels.formula.signatures) == 1
+        assert not jit("cache").is_missing(small_kernels.copy)
+        os._exit(0)
+    print(os.wait()[1], flush=True)
 """
-    assert run(script).count("install an earlier Numba") == 1
+
+
+@pytest.fixture(scope="module")
+def outcomes(tmp_path_factory):
+    """Each fault's exit status and standard error. Its process forks before sbldoa is imported."""
+    folder = tmp_path_factory.mktemp("faults")
+    command = [sys.executable, "-c", WITH_EACH_FAULT, json.dumps([*FAULTS.values()]), folder]
+    statuses = map(int, subprocess.check_output(command).split())
+    logs = [(folder / str(index) / "stderr").read_text() for index in range(len(FAULTS))]
+    return dict(zip(FAULTS, zip(statuses, logs, strict=True), strict=True))
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_stock_numba_takes_over_with_one_warning(outcomes, fault):
+    status, log = outcomes[fault]
+    assert status == 0, log
+    assert log.count("install an earlier Numba") == 1
 
 
 def test_an_error_in_a_kernel_is_raised_and_causes_no_fallback():

@@ -9,7 +9,7 @@ import sbldoa
 from sbldoa.server.api import responses
 from sbldoa.server.schemas.definition import Definition
 from tests.support import audio
-from tests.support.processes import Server, eventually
+from tests.support.processes import NO_UPLOADS, Server, eventually
 
 HERE = Path(__file__).parent
 
@@ -39,7 +39,7 @@ def test_a_stream_definition_of_version_1_opens_whole_and_runs():
 
 def test_a_frame_log_of_version_1_is_continued_in_the_same_form(tmp_path):
     (log := tmp_path / "frames.jsonl").write_text(before := stored("frames.jsonl"))
-    with Server("--frame-log", log, "--array", "ring:4:0.032"):
+    with Server("--frame-log", log, "--array", "ring:4:0.032", *NO_UPLOADS):
         eventually(lambda: log.read_text().count('"id":') > before.count('"id":') + 2, 30)
     assert log.read_text().startswith(before)
     lines = [json.loads(line) for line in log.read_text().splitlines()]

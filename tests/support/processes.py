@@ -20,6 +20,8 @@ from tests.support import forking
 
 SBLDOA = [sys.executable, "-m", "sbldoa"]
 NATS_SERVER = shutil.which("nats-server", path=os.environ["PATH"] + ":/usr/sbin")
+# The headless shell lacks the browser's own windows, which cost about a second for each page.
+CHROMIUM = shutil.which("chromium-headless-shell") or shutil.which("chromium")
 NO_UPLOADS = "--max-upload-mb", 0  # Halves the time that a server takes to start.
 _FIRST_PORT = 11_000 + 100 * (os.getpid() % 211)
 _PORTS = itertools.cycle(range(_FIRST_PORT, _FIRST_PORT + 100))
