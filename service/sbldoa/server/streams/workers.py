@@ -21,7 +21,9 @@ _Job = tuple[Callable[[], Any], asyncio.Future[Any]]
 
 _LEAST_THREADS = 2  # Even on one core, so that one slow job delays nobody.
 _MOST_THREADS = 8  # A fifth of a small array's block needs the GIL.
-_HELD_UP_S = 0.01  # No thread has taken a job for this long, while one waits.
+# No thread has taken a job for this long, while one waits. Each replaced thread that still runs adds
+# as much again, since on an overloaded machine all jobs are slow and more threads would not help.
+_HELD_UP_S = 0.01
 
 
 @dataclass(eq=False)
@@ -36,6 +38,7 @@ class Workers:
     def __init__(self, n_threads: int | None = None) -> None:
         self._n_threads = n_threads or min(max(_n_cores(), _LEAST_THREADS), _MOST_THREADS)
         self._workers: list[_Worker] = []
+        self._replaced: list[_Worker] = []
         self._jobs: queue.SimpleQueue[_Job] = queue.SimpleQueue()
         self._finished: deque[tuple[asyncio.Future[Any], Any, Exception | None]] = deque()
         self._n_unfinished, self._is_waking, self._is_checking = 0, False, False
@@ -66,10 +69,13 @@ class Workers:
         if not self._is_checking:
             return
         asyncio.get_running_loop().call_later(_HELD_UP_S, self._check)
-        if time.monotonic() - max(worker.began_s for worker in self._workers) >= _HELD_UP_S:
+        self._replaced = [worker for worker in self._replaced if worker.began_s < math.inf]
+        held_up_s = time.monotonic() - max(worker.began_s for worker in self._workers)
+        if held_up_s >= _HELD_UP_S * (1 + len(self._replaced)):
             slowest = min(self._workers, key=lambda worker: worker.began_s)
             self._start_thread()
             self._workers.remove(slowest)
+            self._replaced.append(slowest)
             slowest.is_replaced = True
 
     def _work(self, worker: _Worker, loop: asyncio.AbstractEventLoop) -> None:
