@@ -13,12 +13,13 @@ import numpy as np
 from sbldoa.aliases import Floats
 
 MAX_DEGREE = 30
+_FEW_DIRECTIONS = 6  # Up to this many, plain numbers are quicker than arrays.
 
 
 def write_harmonics(x: Any, y: Any, z: Any, out: Any) -> None:
     """Fill `out` (K, ...) by the recurrence of the normalised associated Legendre functions.
 
-    `x`, `y` and `z` are the components of unit vectors: arrays in NumPy, and numbers in kernels.
+    `x`, `y` and `z` are the components of unit vectors: arrays, or numbers as in kernels.
     """
     degree = round(math.sqrt(len(out))) - 1
     cos, sin, diagonal = 1.0 + 0.0 * x, 0.0 * x, 1.0
@@ -39,7 +40,11 @@ def write_harmonics(x: Any, y: Any, z: Any, out: Any) -> None:
 def harmonics(directions: Floats, degree: int) -> Floats:
     """Return all harmonics up to `degree` at unit vectors (M, 3), as (K, M)."""
     out = np.empty(((degree + 1) ** 2, len(directions)))
-    write_harmonics(directions[:, 0], directions[:, 1], directions[:, 2], out)
+    if len(directions) > _FEW_DIRECTIONS:
+        write_harmonics(directions[:, 0], directions[:, 1], directions[:, 2], out)
+    else:
+        for column, (x, y, z) in zip(out.T, directions.tolist(), strict=True):
+            write_harmonics(x, y, z, column)
     return out
 
 

@@ -11,6 +11,7 @@ from sbldoa.errors import InputError
 from sbldoa.steering.harmonics import MAX_DEGREE, harmonics, quadrature
 
 DIFFERENCE_STEP_RAD = 1e-5  # For derivatives by central differences.
+_MOST_VALUES = 1 << 17  # Of the steering vectors that `diffuse` computes at a time.
 
 
 class Channels(NamedTuple):
@@ -129,11 +130,12 @@ class SteeringModel:
         degree = max(self.degree(shortest_m), round(np.pi * apart_m.max() / shortest_m) + 3)
         directions, weights = quadrature(min(degree, 2 * MAX_DEGREE))
         bare, fields = self.with_channels(None), []
-        for wavelength in wavelength_m:
-            vectors = bare.vectors(directions, wavelength)[0]
-            field = (vectors * weights) @ vectors.conj().T
-            fields.append(field / np.diag(field).real.mean())
-        return np.array(fields)
+        step = max(1, _MOST_VALUES // (len(directions) * len(self.positions_m)))
+        for start in range(0, len(wavelength_m), step):
+            vectors = bare.vectors(directions, wavelength_m[start : start + step])
+            fields.append((vectors * weights) @ vectors.conj().mT)
+        field = np.concatenate(fields)
+        return np.asarray(field / field.real.diagonal(0, 1, 2).mean(axis=1)[:, None, None])
 
     def sharpness(self, wavelength_m: float) -> Floats:
         """Return the RMS phase change per radian along the principal axes (3,), largest first.
