@@ -34,6 +34,7 @@ def pytest_configure(config):
             del os.environ[name]
 
 
+@pytest.hookimpl(optionalhook=True)
 def pytest_xdist_auto_num_workers():
     """One more than there are cores, since many tests wait for a stream that runs in real time."""
     return (len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()) + 1
@@ -61,9 +62,9 @@ def own_state_folder(tmp_path_factory):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def compiled(tmp_path_factory, worker_id):
+def compiled(tmp_path_factory):
     own = tmp_path_factory.getbasetemp()
-    kernels.compile_in_turn(own if worker_id == "master" else own.parent)
+    kernels.compile_in_turn(own.parent if "PYTEST_XDIST_WORKER" in os.environ else own)
     forking.enable()
 
 

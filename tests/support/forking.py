@@ -4,12 +4,15 @@ Loading them is most of what a short command or a server's start costs. The fork
 process that runs the real `main`, with its own signals, files and sockets.
 """
 
+import contextlib
+import functools
 import multiprocessing
 import os
 import subprocess
 import sys
 import time
 from multiprocessing import forkserver
+from pathlib import Path
 
 is_enabled = False
 
@@ -17,10 +20,15 @@ is_enabled = False
 def enable():
     """Call it once the kernels are in the cache. Benchmarks do not, as they measure the start."""
     global is_enabled
-    if sys.platform == "linux":
-        forkserver.set_forkserver_preload(["tests.support.preloaded"])
+    is_enabled = sys.platform == "linux"
+
+
+@functools.cache
+def _context():
+    forkserver.set_forkserver_preload(["tests.support.preloaded"])
+    with contextlib.chdir(Path(__file__).parents[2]):  # The fork server imports from there.
         forkserver.ensure_running()
-        is_enabled = True
+    return multiprocessing.get_context("forkserver")
 
 
 class Fork:
@@ -28,7 +36,7 @@ class Fork:
 
     def __init__(self, arguments, env, cwd=None, stdout=os.devnull, stderr=os.devnull):
         self.args = arguments
-        self._process = multiprocessing.get_context("forkserver").Process(
+        self._process = _context().Process(
             target=_run_command, args=(arguments, dict(env), cwd, stdout, stderr)
         )
         self._process.start()
