@@ -10,6 +10,7 @@ import multiprocessing
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from multiprocessing import forkserver
 from pathlib import Path
@@ -71,6 +72,7 @@ def _run_command(arguments, env, cwd, stdout, stderr):
     os.environ.clear()
     os.environ.update(env)
     time.tzset()
+    tempfile.tempdir = None
     os.chdir(cwd or ".")
     sys.argv = ["sbldoa", *arguments]
     main()

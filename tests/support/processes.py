@@ -109,7 +109,8 @@ def narrow_socket(port):
 class Server(contextlib.AbstractContextManager):
     """`sbldoa serve`, ready for requests. `launcher` replaces the command.
 
-    It is a fork (see `forking`), unless it has a `launcher`, an `env` or options for `Popen`.
+    It is a fork (see `forking`), unless it has a `launcher` or options for `Popen`. So an `env`
+    that is to affect imports or the kernels' cache needs a launcher.
     Its state is in a temporary folder of its own, unless it is given --state.
     """
 
@@ -120,7 +121,7 @@ class Server(contextlib.AbstractContextManager):
         self._folder = tempfile.TemporaryDirectory()
         self._log = Path(self._folder.name) / "log"
         words = ["serve", "--port", str(self.port), *map(str, arguments)]
-        is_forked = forking.is_enabled and not (launcher or env or options)
+        is_forked = forking.is_enabled and not (launcher or options)
         env = {"SBLDOA_STATE": f"{self._folder.name}/state"} | dict(env or os.environ)
         with self._log.open("w") as log:
             if is_forked:
