@@ -101,14 +101,15 @@ async def _push(transport, stream, due_s, sent_s):
         transport.write(MESSAGES[(_first_block(stream) + index) % len(MESSAGES)])
 
 
-async def _load(routes, n_subscribers, n_blocks, n_unmeasured):
+async def _load(routes, n_subscribers, n_blocks, n_unmeasured, first_stream):
     """Return when each subscriber's blocks were due, sent and received, and the CPU time served."""
     own, index = np.arange(n_subscribers) % len(routes), np.arange(n_unmeasured + n_blocks)
     async with _connected(routes, own, len(index)) as (pushers, arrived_s, complete):
         starts_s = time.monotonic() + 0.2 + BLOCK_S * np.random.default_rng(0).random(len(routes))
         due_s = starts_s[:, None] + BLOCK_S * (index + np.minimum(index, n_unmeasured))
         sent_s = np.full_like(due_s, np.nan)
-        pushing = asyncio.gather(*map(_push, pushers, itertools.count(), due_s.tolist(), sent_s))
+        streams = itertools.count(first_stream)
+        pushing = asyncio.gather(*map(_push, pushers, streams, due_s.tolist(), sent_s))
         servers = {server for route in routes for server in route[1:]}
         await asyncio.sleep(due_s[:, n_unmeasured].min() - 0.01 - time.monotonic())
         before_s = cpu_s(servers)
@@ -129,12 +130,12 @@ def _streams(pairs):
         server.http.delete(f"/v1/streams/{name}")
 
 
-def measure(pairs, n_subscribers, seconds, *labels, n_unmeasured=WARM_UP_BLOCKS):
+def measure(pairs, n_subscribers, seconds, *labels, n_unmeasured=WARM_UP_BLOCKS, first_stream=0):
     """Print a row for streams on pairs of servers. Latency counts from the block's sending."""
     n_blocks = round(seconds / BLOCK_S)
     with _streams(pairs) as routes:
         due_s, sent_s, arrived_s, used_s = uvloop.run(
-            _load(routes, n_subscribers, n_blocks, n_unmeasured)
+            _load(routes, n_subscribers, n_blocks, n_unmeasured, first_stream)
         )
     lag_s = arrived_s - due_s
     late_s = np.median(lag_s[:, -4:], axis=1).max()
@@ -237,13 +238,16 @@ def latency(seconds, against):
 
 
 def start(seconds, against):
-    """Each case is four runs of new streams, whose latencies are pooled."""
+    """Each case pools runs of new streams. One stream has more runs, from different offsets."""
     with serving(checkout=against) as server:
         header(*COLUMNS)
         tails_s = []
-        for n_streams, n_subscribers in (1, 1), (32, 200):
+        for n_streams, n_subscribers, n_runs in (1, 1, 8), (32, 200, 2):
             case = [(server, server)] * n_streams, n_subscribers, seconds / 3
-            runs = [measure(*case, n_unmeasured=0).latencies_s for _ in range(4)]
+            runs = [
+                measure(*case, n_unmeasured=0, first_stream=n * n_streams).latencies_s
+                for n in range(n_runs)
+            ]
             tails_s.append(np.nanpercentile(runs, 99))
     one_ms, many_ms = 1e3 * np.array(tails_s)
     print(
