@@ -8,7 +8,7 @@ import numpy as np
 
 import sbldoa
 from benchmarks.everyday.scores import frame_f1, score, share
-from benchmarks.held_out.kinds import KINDS, HeldOutSounds, scene
+from benchmarks.held_out.kinds import ALL_KINDS, KINDS, HeldOutSounds, scene
 from benchmarks.support.common import header, locate_f1, one_thread, row
 from benchmarks.support.other_version import OtherVersion
 
@@ -37,8 +37,9 @@ def report(names, seeds, sounds, versions):
                 tally += score(recording, locate)
         scores[name] = list(map(frame_f1, tallies))
         cells = (cell(list(map(column, tallies))) for column in COLUMNS.values())
-        row(name, "yes" if KINDS[name].has_relative else "no", *cells)
+        row(name, "yes" if ALL_KINDS[name].has_relative else "no", *cells)
     print()
+    names = [name for name in names if name in KINDS]
     unrelated = [name for name in names if not KINDS[name].has_relative]
     for title, chosen in ("kinds", names), ("kinds with no relative", unrelated):
         if chosen:
@@ -51,7 +52,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--sounds", type=Path, required=True, help="FOLDER/held-out of `training.sources`."
     )
-    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
+    parser.add_argument("--kinds", nargs="+", choices=ALL_KINDS, default=list(ALL_KINDS))
     parser.add_argument("--seeds", type=int, default=12, help="Scenes of each kind.")
     parser.add_argument("--first-seed", type=int, default=1000, help="Tune on seeds under 1000.")
     parser.add_argument(

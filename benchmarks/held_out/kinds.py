@@ -4,6 +4,7 @@ Every scene lasts 10 s and starts in mid-sound. Its microphones differ by 1 dB, 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,12 +25,14 @@ _TIME = np.linspace(0, 1, 180)  # The points of a path, as shares of the scene.
 
 
 class HeldOutSounds(Sounds):
-    """It adds a tone, a siren's wail and a drone's four rotors."""
+    """It adds a tone, a siren's wail, a drone's four rotors, and noise with speech's slope."""
 
     def draw(self, rng, kind, length):
         time_s = np.arange(length) / RATE
         if kind == "tone":
             return np.sin(2 * np.pi * rng.uniform(500, 3000) * time_s)
+        if kind == "murmur":
+            return lfilter([1], [1, -0.85], rng.standard_normal(length)).astype(np.float32)
         if kind == "siren":
             pitch_hz = 1000 + 350 * np.sin(2 * np.pi * time_s / rng.uniform(0.4, 4))
             return _harmonics(pitch_hz, (1, 3, 5))
@@ -118,10 +121,10 @@ def _fan(stage):
     mixer.add("noise", mixer.place(stage.azimuth, 4, 1.2))
 
 
-def _machine(stage):
+def _machine(stage, kinds=("noise",), spread_db=0.0):
     mixer = stage.enter(Room.of((14, 10, 4), 0.6))
     mixer.add("noise", mixer.place(stage.azimuth, 2, 0.8))
-    stage.din(["noise"], stage.rng.uniform(-5, 5))
+    stage.din(kinds, stage.rng.uniform(-5, 5), spread_db)
 
 
 def _courtyard(stage):
@@ -129,10 +132,10 @@ def _courtyard(stage):
     mixer.add("dog", mixer.place(stage.azimuth, stage.rng.uniform(4, 9), 0.5))
 
 
-def _din(stage):
+def _din(stage, kinds=("speech", "speech", "noise")):
     mixer, start_s = stage.enter(Room.of((12, 9, 3.5), 0.5)), stage.rng.uniform(3, 8)
     mixer.add("speech", mixer.place(stage.azimuth, 1.5, 1.5), 0, [(start_s, start_s + 2)])
-    stage.din(["speech", "speech", "noise"], -stage.rng.uniform(3, 10), spread_db=3)
+    stage.din(kinds, -stage.rng.uniform(3, 10), spread_db=3)
 
 
 def _tone(stage):
@@ -289,10 +292,16 @@ KINDS = {
     "cupboard": Kind(_cupboard, False),
     "car-park": Kind(_car_park, False, (ARRAYS["ring of 6"], ARRAYS["grid of 16"]), 25),
 }
+# Milder forms of two kinds, whose din has one spectrum in all directions. No mean includes them.
+VARIANTS = {
+    "machine-murmur": Kind(partial(_machine, kinds=["murmur"], spread_db=3), True),
+    "din-murmur": Kind(partial(_din, kinds=["murmur"]), True),
+}
+ALL_KINDS = KINDS | VARIANTS
 
 
 def scene(name, seed, sounds):
-    kind, rng = KINDS[name], np.random.default_rng([seed, *name.encode()])
+    kind, rng = ALL_KINDS[name], np.random.default_rng([seed, *name.encode()])
     array = kind.arrays[seed % len(kind.arrays)]
     kind.fill(stage := _Stage(rng, sounds, array))
     phases = np.exp(1j * np.radians(rng.normal(0, 2, (array.n_sensors, 1)))).astype(np.complex64)
