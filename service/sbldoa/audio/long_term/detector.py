@@ -10,11 +10,14 @@ from sbldoa.audio.detections import DetectionSettings, detections_at, directions
 from sbldoa.audio.deviations import unseen_error
 from sbldoa.audio.long_term.analysis import Analyser
 from sbldoa.audio.long_term.schedule import Schedule
+from sbldoa.audio.long_term.sources import LastingSources
 from sbldoa.audio.plan import AudioPlan
 from sbldoa.bayes.wideband.tables import SblTables
 from sbldoa.jit.records import Records
 
 _LOG_ODDS = 6.0  # Of each detection. The evidence is far higher, but blocks share it.
+# In an uneven din, a detection with less than this share of the din's power loses these log-odds.
+_DIN_PEAK_SHARE, _DIN_LOG_ODDS = 0.25, 4.0
 
 
 class LongTermDetector:
@@ -26,6 +29,7 @@ class LongTermDetector:
         """`diffuse` is the diffuse field's coherence (BANDS, N, N) at all microphones."""
         self._plan, self._analyser = plan, Analyser(plan, sensors, diffuse)
         self._schedule = Schedule(plan, tables, self._analyser)
+        self._to_mean_square = plan.bins_per_band / (0.75 * plan.hop**2)  # Parseval, Hann frames.
         self.add, self.turn = self._schedule.add, self._schedule.turn
 
     def merge(
@@ -36,7 +40,11 @@ class LongTermDetector:
         `copies` (M, 3) are the directions of the device's own sound, and of echoes.
         """
         sources = self._schedule.sources
-        if sources is None or not sources.is_reported.any():
+        if sources is None:
+            return found
+        if sources.din_power and len(found):
+            self._discount_din(found, sources)
+        if not sources.is_reported.any():
             return found
         are_near, reach_rad = self._analyser.are_near, self._analyser.reach_rad
         apart_rad = distances(settings.chart, sources.directions, directions_of(found))
@@ -61,7 +69,21 @@ class LongTermDetector:
         outputs[:, network.SPEECH] = np.log((speech + 1e-3) / (1.001 - speech))
         outputs[:, network.BIAS] = math.inf  # One estimate serves many blocks.
         outputs[:, network.DEVIATION : network.DEVIATION + 2] = sources.std_rad(model_error)
-        power *= self._plan.bins_per_band / (0.75 * self._plan.hop**2)  # Parseval, for Hann frames.
+        power *= self._to_mean_square
         own = detections_at(settings, sources.directions[added], outputs[added], power[added])
         own["resolution_rad"] = np.minimum(own["resolution_rad"], sources.nearest_rad[added] / 2)
         return np.concatenate([own, found[~is_near[added].any(axis=0)]])
+
+    def _discount_din(self, found: Records, sources: LastingSources) -> None:
+        """The network sees too short a time to tell a din's peaks from faint sources."""
+        most_db = 10 * math.log10(_DIN_PEAK_SHARE * sources.din_power * self._to_mean_square)
+        is_peak = found["power_db"] < most_db
+        if not is_peak.any():
+            return
+        is_peak &= ~self._analyser.are_near(
+            directions_of(found), sources.directions[sources.is_source], self._analyser.reach_rad
+        )
+        if (found["presence"][is_peak] > 0).any():
+            self._schedule.mark_used()  # So the next analysis soon shows if the din has ended.
+        found["log_odds"] -= _DIN_LOG_ODDS * is_peak
+        found["presence"] -= _DIN_LOG_ODDS * is_peak

@@ -7,23 +7,13 @@ import numpy as np
 from sbldoa.aliases import Complexes, Flags, Floats
 from sbldoa.audio.detections import distances
 from sbldoa.audio.long_term.beams import Beams, Signals
+from sbldoa.audio.long_term.clutter import DOMINANT, Clutter
 from sbldoa.audio.long_term.offgrid import Problem, Solution
-from sbldoa.audio.long_term.selection import CLOSE_RAD, MAX_LIKENESS, MIN_EVIDENCE
+from sbldoa.audio.long_term.selection import CLOSE_RAD, MAX_LIKENESS
 
-# A source's share of itself plus the noise, in its own bands. With the second it is never clutter.
-_DOMINANT, _UNMISTAKABLE = 0.5, 0.8
 _REFLECTION = 0.2  # The correlation at a delay from which any other is taken for a reflection.
-_MIN_SHARE = 0.08  # Of the sound in the whole band, for a faint source.
-# The least ratios of evidence, from the weakest source to the strongest peak that is none.
-_GAP_OF_ONE, _GAP_OF_SEVERAL = (2.0, 6.0), 8.0
-_GAP_OVER_AVERAGED = 30.0  # Within that range, over the share of the snapshots that is effective.
-_HYSTERESIS = 0.6  # Of those bars, for what has been a source before.
-_MAX_DRIFT_RAD, _DRIFT_IN_STD = (
-    math.radians(1),
-    6.0,
-)  # What drifts by more than both moves.
+_MAX_DRIFT_RAD, _DRIFT_IN_STD = math.radians(1), 6.0  # What drifts by more than both moves.
 _MOVER_NEAR, _MOVER_FAR = 10.0, 0.02  # Of its evidence: less may be a part of it, near it or not.
-_LEAST_EVIDENCE = 2.5 * MIN_EVIDENCE  # Of a source. A direction with less only improves the model.
 _MAX_ECHO_BIAS_RAD = math.radians(1)  # From echoes within the beam, which bias all bands alike.
 _LEAST_COURSE = 0.25  # Of its mean share: a source with less in a part of the window has paused.
 _MAX_RISE = 1.0  # Of `Signals.rise`. A source with more is loud at times, and may be speech.
@@ -43,6 +33,7 @@ class LastingSources:
         is_reported: Either of those.
         fluctuates: Its level varies as that of speech does.
         nearest_rad: The distance to the nearest other source.
+        din_power: One number, that of `Clutter.din_power`.
     """
 
     def __init__(
@@ -61,12 +52,8 @@ class LastingSources:
         """
         self.problem, self.solution, self.directions = problem, solution, solution.model.directions
         self._signals = signals = Signals(problem.window, solution)
-        power = solution.model.power
-        own, noise = power[:, 2:], power[:, :2].sum(axis=1, keepdims=True)
-        self._dominance = (own * own / (own + noise)).sum(axis=0) / own.sum(axis=0)
-        is_dominant = self._dominance > _DOMINANT
-        # How far the residual averages out: that of noise and a din does, that of echoes does not.
-        self._averaged = np.median(solution.n_snapshots / problem.window.n_snapshots)
+        self._clutter = clutter = Clutter(problem.window, solution)
+        is_dominant = clutter.dominance > DOMINANT
         self._log_floor = problem.window.log_floor
         course, (drift, width) = signals.course(), problem.drift_and_width(solution)
         quarters = np.array([part.mean(axis=1) for part in np.array_split(course, 4, axis=1)])
@@ -74,9 +61,9 @@ class LastingSources:
         apart = distances(problem.chart, self.directions, self.directions)
         np.fill_diagonal(apart, np.inf)
         lasts &= self._stand_still(drift, apart)
-        self.is_source = is_source = lasts & self._stand_out(
-            self._are_original(lasts), was_source, is_detected
-        )
+        is_original = self._are_original(lasts)
+        is_source = clutter.are_sources(lasts, is_original, was_source, is_detected)
+        self.is_source, self.din_power = is_source, clutter.din_power(lasts, is_original)
         self.nearest_rad = np.where(is_source, apart, np.inf).min(axis=1)
 
         weights = signals.share**2 / (signals.share**2).sum(axis=0)
@@ -103,7 +90,7 @@ class LastingSources:
 
     def _are_original(self, lasts: Flags) -> Flags:
         """Return False for the copies of a stronger direction."""
-        evidence, is_dominant = self.solution.evidence, self._dominance > _DOMINANT
+        evidence, is_dominant = self.solution.evidence, self._clutter.dominance > DOMINANT
         is_original = np.ones(len(evidence), bool)
         for k in np.flatnonzero(lasts).tolist():
             stronger = np.flatnonzero((evidence > evidence[k]) & is_original)
@@ -112,32 +99,11 @@ class LastingSources:
             is_original[k] = not any(a > MAX_LIKENESS or b > most for a, b in likenesses)
         return is_original
 
-    def _stand_out(self, is_original: Flags, was_source: Flags, is_detected: Flags) -> Flags:
-        """As in a CFAR detector, sources must stand over the background's other peaks.
-
-        An uneven din has many peaks of similar evidence, with no gap among them.
-        """
-        solution, evidence = self.solution, self.solution.evidence
-        ranked = np.flatnonzero(is_original & ~is_detected)
-        ranked = ranked[np.argsort(-evidence[ranked])]
-        rest = evidence.min() if solution.is_full else MIN_EVIDENCE
-        gaps = evidence[ranked] / np.r_[evidence[ranked[1:]], rest][: len(ranked)]
-        least = np.full(len(ranked), _GAP_OF_SEVERAL)
-        least[:1] = np.clip(_GAP_OVER_AVERAGED * self._averaged, *_GAP_OF_ONE)
-        margin = np.where(was_source, _HYSTERESIS, 1.0)
-        count = np.flatnonzero(gaps > margin[ranked] * least).max(initial=-1) + 1
-        stands_out = is_detected.copy()
-        stands_out[ranked[:count]] = True
-        is_strong = solution.model.power[:, 2:].mean(axis=0) > margin * _MIN_SHARE
-        is_strong |= self._dominance > _DOMINANT
-        stands_out = (stands_out & is_strong) | (self._dominance > _UNMISTAKABLE)
-        return np.asarray(stands_out & is_original & (evidence > _LEAST_EVIDENCE))
-
     def std_rad(self, model_error: float) -> Floats:
         """Return the error along both tangents (K, 2), with the width of a blend."""
         # Half of the steering error's variance is phase, and N microphones average it.
         bias = (self._beam_rad * model_error) ** 2 / (2 * self.solution.vectors.shape[1])
-        echoes = (1 - self._dominance) * (1 - self._averaged)
+        echoes = (1 - self._clutter.dominance) * (1 - self._clutter.averaged)
         bias += echoes * np.minimum(self._beam_rad / 5, _MAX_ECHO_BIAS_RAD) ** 2
         variance = self.solution.covariance.diagonal(0, 1, 2)[:, [0, -1]]
         return np.asarray(np.sqrt(variance + (bias + self._width_rad**2)[:, None]))
