@@ -59,7 +59,9 @@ class TrackSummary:
         self._was_steady = False
         self._best: Detection | None = None
         self._resolution_rad = math.inf  # The finest of its detections.
-        self._first = np.zeros(5)  # Weighted sums of 1, the direction and the bias.
+        # Weighted sums of 1 and the direction. Then of 1 and the bias, with weights over the
+        # deviation, since those over the variance would favour the blocks that understate it.
+        self._first = np.zeros(6)
         # With squared weights: sums of 1, the direction, its outer product, and both variances.
         self._second = np.zeros(15)
         self._sounding = np.zeros(3)  # Over the likely detections: their number, power and speech.
@@ -87,7 +89,7 @@ class TrackSummary:
         weight = probability / ((std_deg * max(math.cos(math.radians(off_deg)), 0.3)) ** 2 + 1e-12)
         stated = std_deg**2, (known(detection.elevation_std_deg) or 0) ** 2
         outer = x * x, x * y, x * z, x * y, y * y, y * z, x * z, y * z, z * z
-        self._first += weight * np.array([1, x, y, z, detection.bias * std_deg])
+        self._first += weight * np.array([1, x, y, z, std_deg, detection.bias * std_deg**2])
         self._second += weight**2 * np.array([1, x, y, z, *outer, *stated])
         if self._sounds(detection):
             # What opens a recording is steady only until its first pause.
@@ -255,7 +257,7 @@ class TrackSummary:
         )
         # A detection's own weight hides a part of its error in the mean; use the stated variance.
         variance = (np.maximum(observed, 0) + squares / weight**2 * self._second[13:]) / weight**2
-        bias_deg = self._first[4] / weight * np.sqrt(self._second[13:] / self._second[13])
+        bias_deg = self._first[5] / self._first[4] * np.sqrt(self._second[13:] / self._second[13])
         azimuth, elevation = np.minimum(np.sqrt(variance + bias_deg**2), 180).tolist()
         return azimuth, elevation
 
