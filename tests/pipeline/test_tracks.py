@@ -194,8 +194,11 @@ def test_an_id_survives_a_turn_of_90_degrees_in_a_second(kind, seed):
         ([30, 31, 52, 53, 75, 75], 1),
         ([22, 31, 38, 56, 64, 80], 1),
         ([None, 45, 46, None, 70, 72], 1),
+        ([None] * 5 + [55, 56, 78, 80], 1),  # After a long pause.
+        ([30, 33, 35, 56, 72], 1),  # A long syllable.
         ([20, 33, 45], 2),  # A blend of two talkers, which settles on the second.
         ([None, 65], 2),
+        ([None] * 5 + [65], 2),
     ],
 )
 def test_a_turn_that_is_heard_syllable_by_syllable_is_told_from_a_new_talker(path_deg, n_ids, sign):
@@ -204,6 +207,17 @@ def test_a_turn_that_is_heard_syllable_by_syllable_is_told_from_a_new_talker(pat
     frames = list(tracked([None if d is None else (180 + sign * d, 0) for d in offsets_deg]))
     assert len({track.id for tracks in frames for track in tracks}) == n_ids
     assert are_at(frames[-1], 180 + sign * last_deg, within_deg=5) and frames[-1][0].id == n_ids
+
+
+@pytest.mark.parametrize(
+    ("speech", "log_odds", "n_ids"), [(0.1, 0.8, 0), (0.1, 2.0, 1), (0.9, 0.8, 1)]
+)
+def test_doubtful_blocks_add_up_to_a_track_only_if_they_are_speech(speech, log_odds, n_ids):
+    tracker, source = Tracker(AudioPlan(RING, RATE, Settings()), 1), Source(60, 0, None, 2, 0, 4)
+    direction = unit_vectors(60, 0).tolist()
+    found = Detection.of(source, direction, log_odds, presence=log_odds, speech=speech)
+    frames = [tracker.step(0.128 * (block + 1), packed([found])) for block in range(40)]
+    assert len({track.id for tracks in frames for track in tracks}) == n_ids
 
 
 def test_a_count_of_one_keeps_the_stronger_source_although_the_weaker_came_first():

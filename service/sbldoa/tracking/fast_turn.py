@@ -15,6 +15,7 @@ from sbldoa.tracking import imm, state
 from sbldoa.tracking.state import ACTIVE_S, CONFIRMED
 
 MAX_GAP_S = 0.6  # The longest pause within a turn, and the longest that a new track waits.
+_MAX_FIRST_GAP_S = 1.0  # The longest between the source's last detection and the new track.
 _MAX_SPEED_RAD_S = math.radians(160)
 _MAX_STEP_RAD = math.radians(75)  # From the source's last place to the new track.
 _SYLLABLE_S = 0.2
@@ -29,7 +30,7 @@ def find_origin(table: Records, new: Record, elapsed_s: float) -> None:
     least = _MAX_SPEED_RAD_S
     for row in range(len(table)):
         other, silence_s = table[row], new.born_s - table[row].detected_s
-        if (other.status == CONFIRMED) & (other.id > 0) & (silence_s < MAX_GAP_S):
+        if (other.status == CONFIRMED) & (other.id > 0) & (silence_s < _MAX_FIRST_GAP_S):
             # Its reverberation stays behind, and gives doubtful detections for a while.
             away_s = min(new.born_s - other.sure_s, silence_s + ACTIVE_S) + elapsed_s
             step = state.distance(other, new)
@@ -62,7 +63,7 @@ def is_undecided(track: Record, time_s: float) -> bool:
 @helper
 def gate(track: Record, east: float, time_s: float) -> float:
     """Return how far the source can have gone on towards `east`, if it is turning."""
-    reach = track.resolution_rad + _MAX_SPEED_RAD_S * (time_s - track.detected_s)
+    reach = track.resolution_rad + _MAX_SPEED_RAD_S * (time_s - track.turn.stepped_s)
     return float(reach * (is_undecided(track, time_s) & (east * track.turn.sign > 0)))
 
 
@@ -74,7 +75,9 @@ def correct(track: Record, detection: Record, time_s: float) -> None:
     turn, step, age_s = track.turn, east * track.turn.sign, time_s - track.born_s
     if step < _STAYED_RAD:
         state.correct(track, detection)
-        if (time_s - turn.stepped_s > _SYLLABLE_S) & (detection.log_odds > 0):
+        # A small step onwards may be the end of a long syllable, so it decides nothing yet.
+        wait_s = _SYLLABLE_S * (1 + (step > _STAYED_RAD / 2))
+        if (time_s - turn.stepped_s > wait_s) & (detection.log_odds > 0):
             turn.origin = 0
     elif detection.log_odds > 0:
         track.azimuth, turn.travel, turn.stepped_s = azimuth, turn.travel + step, time_s

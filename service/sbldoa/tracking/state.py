@@ -224,7 +224,12 @@ def add_evidence(track: Record, detection: Record, time_s: float) -> None:
     """Take all but the direction from a detection."""
     if detection.presence > 0:
         track.active_s = max(track.active_s, time_s)
-    track.existence += max(0.0, detection.log_odds + DETECTION_BONUS)
+    evidence = max(0.0, detection.log_odds + DETECTION_BONUS)
+    # Each syllable is new evidence. Another sound may be the same in every block, and a finder with
+    # a memory has summed those already: summed again, they would make a source of diffuse noise.
+    is_summed = (detection.speech < 0.5) & (track.status == TENTATIVE)
+    is_summed &= not math.isnan(detection.presence)
+    track.existence = max(track.existence, evidence) if is_summed else track.existence + evidence
     if detection.presence > track.existence:  # A click shows best in the block after it.
         track.existence = detection.presence
     track.log_odds, track.resolution_rad = detection.log_odds, detection.resolution_rad
