@@ -20,8 +20,8 @@ Result = TypeVar("Result")
 _Job = tuple[Callable[[], Any], asyncio.Future[Any]]
 
 _LEAST_THREADS = 2  # Even on one core, so that one slow job delays nobody.
-_MOST_THREADS = 8  # A fifth of a small array's block needs the GIL.
-# No thread has taken a job for this long, while one waits. Each replaced thread that still runs adds
+_MOST_THREADS = 8  # Much of a small array's block needs the GIL.
+# No thread has taken a job for this long, while one waits. Each replaced thread still running adds
 # as much again, since on an overloaded machine all jobs are slow and more threads would not help.
 _HELD_UP_S = 0.005
 
