@@ -6,13 +6,13 @@ import numpy as np
 
 from benchmarks.everyday.acoustics import SPEED
 from sbldoa.audio.candidates import MAX_CANDIDATES
-from sbldoa.audio.finder import AudioFinder
 from sbldoa.audio.front_end import AudioFrontEnd
 from sbldoa.audio.plan import AudioPlan
 from sbldoa.geometry.array import model_of
 from sbldoa.geometry.space import LINE, PLANE
 from sbldoa.steering.model import SteeringModel
 from sbldoa.stream.settings import Settings
+from training.stepwise import StepwiseFinder
 
 # The columns of the truth. Labels are 1, 0, or -1 where either answer will do.
 SOUNDING, PRESENT, SPEECH, WAY, TRUE_WAY = 0, 1, 2, slice(3, 5), 5
@@ -40,52 +40,50 @@ class Record(NamedTuple):
     truth: np.ndarray
 
 
-class _Bypass:
-    """In the place of each stage that needs no training and only corrects the network."""
+class _NoTones:
+    has_tones = False
 
-    def update(self, *_):
-        return False
-
-    add = correct = are_echoes = update
-
-    def merge(self, found, *_):
-        return found
-
-    def resolve(self, found, *_):
-        return found, []
+    def correct(self, *_):
+        pass
 
 
-class _RecordingFinder(AudioFinder):
-    def __init__(self, plan, weights, worker):
-        super().__init__(plan, weights)
-        self.worker, self.blocks, self.block = worker(plan), [], 0
+class _RecordingFinder(StepwiseFinder):
+    """It leaves out the stages that need no training and only correct the network."""
+
+    def __init__(self, plan, weights, examine):
+        super().__init__(plan, weights, examine)
+        self.blocks, self.block = [], 0
         self._rows, self._last_row = 0, np.zeros(MAX_CANDIDATES, int)
-        self._focus = self._aliases = _Bypass()
+        self._focus.is_on = False
+
+    def _new_searcher(self, analysis):
         self.settings = self.settings._replace(least_bias_rad=0.0)
+        self._analysis = analysis._replace(standing_waves=_NoTones())
+        return super()._new_searcher(analysis)
 
-    def analysis_for(self, microphones):
-        skipped = dict.fromkeys(["standing_waves", "late_echoes", "long_term"], _Bypass())
-        return (analysis := super().analysis_for(microphones)) and analysis._replace(**skipped)
+    def finish(self, spectra, examined, detected):
+        if len(examined.active.slots):
+            self._record(examined.active, examined.features)
+            self._detect(examined, 0.0)
 
-    def predict(self, active, features):
+    def _record(self, active, features):
         slots, count = active.slots, len(active.slots)
         place = np.arange(count, dtype=np.int8)
         rows = np.arange(self._rows, self._rows + count)
-        previous = ((rows - self._last_row[slots]) * (self.pool.age[slots] > 0)).astype(np.int8)
+        previous = ((rows - self._last_row[slots]) * (self._pool.age[slots] > 0)).astype(np.int8)
         self._rows, self._last_row[slots] = self._rows + count, rows
         distances = np.zeros((count, MAX_CANDIDATES), np.float32)
         distances[:, :count] = active.distances
         where = np.full(count, self.block), active.directions.copy(), previous, place
         steps = features.steps[:, :, :2].astype(np.float32)
         self.blocks.append((*where, 0 * place + count, distances, features.values, steps))
-        return super().predict(active, features)
 
 
-def record(scene, weights, worker):
-    """Return a `Record`, or None if there was no candidate."""
+def record(scene, weights, examine):
+    """Return a `Record`, or None if there was no candidate. `examine` is as in `audio.search`."""
     take = scene.recording
     plan = AudioPlan(take.array, take.sample_rate, Settings(**scene.settings))
-    finder = _RecordingFinder(plan, weights, worker)
+    finder = _RecordingFinder(plan, weights, examine)
     blocks = AudioFrontEnd(plan).blocks([take.samples])
     for finder.block, (_, spectra) in zip(range(scene.most_blocks), blocks, strict=False):
         finder.find(spectra)

@@ -12,15 +12,14 @@ from typing import NamedTuple
 import torch
 
 from benchmarks.support.common import one_thread
-from sbldoa.audio.worker import SblWorker
-from training import recipe
+from sbldoa.audio import search
+from training import recipe, scan
 from training.fit import fit
 from training.model import Model, initial_rule
 from training.recording import record
-from training.scan import ScanWorker
 from training.sounds import TrainingSounds
 
-WORKERS = {"sbl": SblWorker, "scan": ScanWorker}
+EXAMINERS = {"sbl": search.examine, "scan": scan.examine}
 _PIECE, _FEWEST = 100, 6  # Scenes in one file, and in one round at any scale.
 
 
@@ -75,7 +74,7 @@ def _record_all(run, mix, weights, pieces, n_processes):
 
 def _record(run, mix, weights, piece):
     scenes = (recipe.scene(mix, run.seed, index, *_material(run.sounds)) for index in piece)
-    records = (record(scene, weights, WORKERS[run.spectrum]) for scene in scenes)
+    records = (record(scene, weights, EXAMINERS[run.spectrum]) for scene in scenes)
     _save([one for one in records if one], _file(run, piece))
     _say(f"Recorded scenes {piece.start + 1} to {piece.stop}")
 

@@ -80,6 +80,7 @@ def _mean_iterations(array, samples, cold, cap=None):
     pipeline, counts = Pipeline(AudioPlan(array, scenes.RATE, sbldoa.Settings())), []
     if cap:
         pipeline.finder.worker.max_iterations = cap
+        pipeline.finder.configure(pipeline.plan)
     for frame in pipeline.feed(samples):
         counts.append(frame.iterations)
         if cold:

@@ -2,7 +2,12 @@ import numpy as np
 import pytest
 from scipy.signal import ShortTimeFFT, get_window
 
-from sbldoa.dsp.stft import FrameBuffer, Stft, hann, istft, overlap_add, stft
+from sbldoa.dsp.stft import FrameBuffer, Stft, block_spectra, hann, istft, overlap_add, stft
+
+
+def transformed(live):
+    n, n_frames = len(live.samples), live.filled // live.hop
+    return block_spectra(live.tables, live.samples, np.arange(n), np.zeros(n), np.ones(n), n_frames)
 
 
 @pytest.mark.parametrize("hop", [256, 45])
@@ -13,7 +18,7 @@ def test_the_live_transform_equals_scipys_for_any_chunk_size(hop, chunk):
     while position < len(samples):
         position += live.fill(samples[position : position + chunk])
         if live.full:
-            blocks.append(live.transform(np.arange(2), np.zeros(2), np.ones(2)))
+            blocks.append(transformed(live))
     expected = ShortTimeFFT(get_window("hann", 2 * hop), hop, 1, phase_shift=None).stft(
         samples.T, 0, 12
     )
@@ -28,7 +33,7 @@ def test_no_frame_spans_a_gap():
     live.fill(np.ones((10, 1)))
     live.reset()
     assert live.fill(np.zeros((40, 1))) == 32
-    assert not live.transform(np.arange(1), np.zeros(1), np.ones(1)).any()
+    assert not transformed(live).any()
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64])

@@ -1,8 +1,11 @@
 """Small kernels that use all of `sbldoa.jit`, for subprocesses that vary the compiler."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from sbldoa.jit.compiler import helper, kernel
+from sbldoa.jit.compiler import helper, kernel, linked
+from sbldoa.jit.pinning import pinned
 from sbldoa.jit.simd import BAND_GROUPS, BANDS, floor, maximum, minimum, reduce_sum, sqrt
 from sbldoa.jit.stack import scratch
 
@@ -45,7 +48,32 @@ def formula(x, out):
     return reduce_sum(total)
 
 
+class State(NamedTuple):
+    is_on: bool
+    pair: tuple
+    sums: np.ndarray
+
+
+@linked
+def accumulate(state, value):
+    if value < 0:
+        raise ValueError("negative")
+    state.sums[1, 2] += value * state.pair[1] * state.is_on
+    return state.sums[1].copy()
+
+
+@kernel
+def twice(state, value):
+    accumulate(state, 1)
+    return accumulate(state, value), state.sums
+
+
 def check():
+    state = pinned(State(True, (np.float32(1), 0.5), np.zeros((2, 3))))
+    row, sums = twice(state, 3)
+    assert row.tolist() == [0, 0, 2] and sums is state.sums and accumulate(state, 2)[2] == 3
+    with np.testing.assert_raises_regex(ValueError, "negative"):
+        twice(state, -1)
     x, out = np.random.default_rng(0).normal(size=(3, BANDS)).astype("f"), np.empty(BANDS, "f")
     np.testing.assert_allclose(formula(x, out), x.sum(), atol=1e-4)
     expected = -np.sqrt(x[0].clip(0.25)) / (2 - x[1].clip(None, 1)) + np.floor(3 * x[0])

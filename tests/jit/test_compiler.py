@@ -29,6 +29,16 @@ def test_the_extensions_work_with_the_installed_numba():
     assert not fallback.active
 
 
+def test_a_cached_caller_finds_its_linked_kernel_or_compiles_it_again(run, tmp_path):
+    script = "from tests.jit.small_kernels import check, twice; check()\n"
+    assert not run(script)
+    script += "assert twice.stats.cache_hits"
+    assert not run(script)
+    [callee] = tmp_path.glob("*/*.accumulate-*")
+    callee.unlink()
+    assert not run(script) and callee.exists()
+
+
 def test_simd_vectors_are_values_with_the_compiler_off(run):
     run("from tests.jit.small_kernels import check; check()", NUMBA_DISABLE_JIT="1")
 
@@ -51,6 +61,8 @@ FAULTS = {
     "the memo's signature": "jit('compiler_patches')._memoized = lambda resolve: lambda: None",
     "the cache's format": "del numba.core.compiler.CompileResult._reduce",
     "the vector's code": "jit('vector_type')._address = None",
+    "the link's symbol": "jit('linking').binding = None",
+    "the pinned layout": "jit('pinned_type')._FORMATS[bool] = '?8x'",
     "the stack's code": "jit('stack').populate_array = None",
 }
 

@@ -61,7 +61,8 @@ def test_the_search_finds_the_calls_from_python_and_no_others():
     from tests.jit import small_kernels
 
     source = Path(small_kernels.__file__).read_text()
-    assert called_by_python(source, vars(small_kernels)) == {small_kernels.formula}
+    expected = {small_kernels.formula, small_kernels.twice, small_kernels.accumulate}
+    assert called_by_python(source, vars(small_kernels)) == expected
     source = "def f(copy):\n    return copy(k.element)"
     names = {"k": small_kernels, "copy": small_kernels.copy}
     assert called_by_python(source, names) == {small_kernels.element}

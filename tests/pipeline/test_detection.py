@@ -4,7 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sbldoa import Array, Localizer, locate
+from sbldoa.audio.front_end import AudioFrontEnd
 from sbldoa.audio.plan import AudioPlan
+from sbldoa.audio.points import NO_MASK, Weighting, points_of
 from sbldoa.bayes.wideband import gamma
 from sbldoa.inputs.simulator import Emitter, Simulator
 from sbldoa.pipeline.pipeline import Pipeline
@@ -66,14 +68,15 @@ def test_the_wideband_update_is_the_fast_rule():
     """Dense NumPy finds q / s = 1 where gamma has settled, and no direction that wants more."""
     pipeline = Pipeline(plan := AudioPlan(RING, RATE, Settings()))
     pipeline.finder.worker.tolerance, pipeline.finder.worker.max_iterations = 0.0, 300
-    seen = []
-    update = pipeline.finder.worker.update
-    pipeline.finder.worker.update = lambda *given: seen.append(given[1]) or update(*given)
-    [frame] = pipeline.feed(scene(61, 20)[:2048] + scene(200, 10, seed=1)[:2048])
-    (real, imag), (weight, _) = gamma.band_covariances(seen[0].snapshots, seen[0].weights, 4)
+    pipeline.finder.configure(plan)
+    samples = scene(61, 20)[:2048] + scene(200, 10, seed=1)[:2048]
+    [frame], block = pipeline.feed(samples), AudioFrontEnd(plan).fill(samples)
+    fields = block.values, np.arange(4), block.power, block.health.rms, block.padded, NO_MASK
+    points = points_of(Weighting.of(plan), *fields)
+    (real, imag), (weight, _) = gamma.band_covariances(points.snapshots, points.weights, 4)
     distances_m = np.linalg.norm(RING.positions_m[:, None] - RING.positions_m, axis=2)
     q = s = 0
-    for f, frequency_hz in enumerate(seen[0].frequency_hz):
+    for f, frequency_hz in enumerate(points.frequency_hz):
         A = np.exp(2j * np.pi * frequency_hz / 343 * RING.positions_m @ plan.grid.directions.T)
         white, diffuse = pipeline.finder.worker._noise[:, f]
         noise = white * np.eye(4) + diffuse * np.sinc(2 * plan.centres_hz[f] * distances_m / 343)

@@ -5,7 +5,6 @@ import pytest
 
 from sbldoa import Array, Localizer, locate
 from sbldoa.audio import network
-from sbldoa.audio.finder import AudioFinder
 from sbldoa.inputs.simulator import Emitter, Simulator
 from tests.pipeline.test_rooms import in_room, speech
 from tests.support.audio import RATE, RING, are_at, arriving, band_noise, noisy
@@ -73,12 +72,10 @@ def test_sources_that_cannot_be_parted_share_an_error_bar(apart_deg):
 
 
 def test_the_network_cannot_veto_a_steady_source(monkeypatch):
-    def deny(*arguments, predict=AudioFinder.predict):
-        outputs = predict(*arguments)
-        outputs[:, [network.SOUNDING, network.PRESENT]] = -20
-        return outputs
-
-    monkeypatch.setattr(AudioFinder, "predict", deny)
+    last = (weights := network.trained()).last.copy()
+    last[:, 0, [network.SOUNDING, network.PRESENT]] = 0
+    last[-1, 0, [network.SOUNDING, network.PRESENT]] = -20  # The biases.
+    monkeypatch.setattr(network, "trained", lambda: weights._replace(last=last))
     fan = in_room(band_noise(13, band_hz=(100, 7000)), 200)[RATE:]
     fan[9 * RATE :] = 0
     frames, _ = run(noisy(fan), RING)

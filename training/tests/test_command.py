@@ -7,8 +7,7 @@ import sys
 import numpy as np
 import pytest
 
-from sbldoa.audio import network
-from sbldoa.audio.worker import SblWorker
+from sbldoa.audio import network, search
 from training import fit, recipe, recording, scenes, surroundings
 from training.__main__ import ROOT, SHIPPED
 from training.model import Model, initial_rule
@@ -37,7 +36,7 @@ def finished(tmp_path_factory):
 
 def test_the_result_tells_sources_from_other_candidates(finished):
     scene = scenes.surroundings_scene(999, TrainingSounds(), kind=surroundings.near_talker)
-    rows = recording.record(scene, network.trained(finished / "weights.npz"), SblWorker)
+    rows = recording.record(scene, network.trained(finished / "weights.npz"), search.examine)
     model = Model()
     model.load_state_dict(np.load(finished / "round-6.pickle", allow_pickle=True)["model"])
     odds = model(rows)[:, network.PRESENT].detach().numpy()

@@ -23,6 +23,7 @@ from sbldoa.audio.lobes import (
 )
 from sbldoa.audio.narrow_sounds import (
     MEMORY_S,
+    Lobes,
     band_matches,
     find_searches,
     is_unmistakable,
@@ -91,22 +92,42 @@ class AliasResolver:
         self._choices = deque[_Choice](maxlen=2 * _N_SURE)
         self._doubt: _Choice | None = None  # One of the last block that left a rival.
 
+    @property
+    def lobes(self) -> Lobes:
+        return Lobes(self._sure, self._lowest_hz)
+
+    @property
+    def has_choices(self) -> bool:
+        """Whether recent searches apply to the next block, so that it needs `resolve`."""
+        return bool(self._choices) and self._choices[-1].time_s >= self.next_time_s - MEMORY_S
+
+    @property
+    def next_time_s(self) -> float:
+        return self._time_s + self._block_s
+
+    def skip(self) -> list[str]:
+        """Note a block whose detections need no search. Returns any warning."""
+        doubt, self._doubt, self._time_s = self._doubt, None, self.next_time_s
+        return self._warnings(doubt)
+
     def resolve(
         self, found: Records, steering: BandSteering, result: SblResult, frequency_hz: Floats
     ) -> tuple[Records, list[str]]:
         """Return the detections, corrected, and any warning. `frequency_hz` is each band's."""
-        self._time_s += self._block_s
-        doubt, self._doubt = self._doubt, None
+        doubt, self._doubt, self._time_s = self._doubt, None, self.next_time_s
         if len(found):
             found = self._corrected(found, steering, result, frequency_hz)
+        return found, self._warnings(doubt)
+
+    def _warnings(self, doubt: _Choice | None) -> list[str]:
         if doubt is None:
-            return found, []
+            return []
         # The warning waits a block, which often decides, as when the last held a call's start.
         sure = self._sure[self._sure[:, 3] > self._time_s, :3]
         lobes = (lobe for lobe in (doubt.best, doubt.rival) if lobe is not None)
         if any(on_one_lobe(self._plan, lobe, sure, doubt.wavelength_m).any() for lobe in lobes):
-            return found, []
-        return found, [_WARNING.format(self._lowest_hz / 1000)]
+            return []
+        return [_WARNING.format(self._lowest_hz / 1000)]
 
     def _corrected(
         self, found: Records, steering: BandSteering, result: SblResult, frequency_hz: Floats

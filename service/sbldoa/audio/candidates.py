@@ -89,10 +89,10 @@ def distance(chart: Chart, u: Vector, v: Vector) -> float:
 @kernel
 def admit(
     pool: Candidates, chart: Chart, peaks: Floats, mass: Floats, max_step: float, n_slots: int
-) -> tuple[Indices, Floats, Floats, Floats, Floats]:
+) -> Active:
     """Assign each peak to the candidate beside it, or start one in the slot with the lowest score.
 
-    Only the first `n_slots` slots take new candidates. Returns the fields of `Active`.
+    Only the first `n_slots` slots take new candidates.
     """
     peak_mass, starts, score = np.zeros(MAX_CANDIDATES), pool.direction.copy(), pool.score
     for p in range(len(mass)):
@@ -130,7 +130,7 @@ def admit(
             power[k, f] = (peak_mass[k] + before) / 2 + MIN_POWER
         for j in range(k):
             distances[k, j] = distances[j, k] = distance(chart, row(starts, k), row(starts, j))
-    return slots[:n_active], starts[:n_active], distances, power, peak_mass[:n_active]
+    return Active(slots[:n_active], starts[:n_active], distances, power, peak_mass[:n_active])
 
 
 @kernel

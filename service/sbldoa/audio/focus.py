@@ -50,14 +50,14 @@ class Autofocus:
             self._restart()
         curvature_rad = plan.curvature_rad_m_per_hz * plan.band_hz[1] / plan.nearest_m
         is_large = plan.model.is_free_air and curvature_rad > DEFOCUS_RAD
-        self._is_on = is_large and plan.settings.range_m is None
+        self.is_on = is_large and plan.settings.range_m is None
         n_steps = min(math.ceil(curvature_rad / _STEP_RAD), _MAX_STEPS)
         self._per_m = np.linspace(0, 1 / plan.nearest_m, n_steps + 1)
         self._focus()
 
     def update(self, spectra: Spectra) -> bool:
         """Take a block before it is searched. Returns whether `plan` has changed."""
-        if not (self._is_on and self._is_due(spectra)):
+        if not (self.is_on and self._is_due(spectra)):
             return False
         if self._scan is None or self._scan.usable != spectra.health.usable:
             self._scan = _RangeScan(self._stated, spectra.health.usable, self._per_m)

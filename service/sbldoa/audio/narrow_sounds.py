@@ -5,6 +5,7 @@ which it counts, and the time until which it counts as broadband.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from sbldoa.aliases import Floats
 from sbldoa.bayes.wideband.steering import BandSteering, steer
 from sbldoa.dsp.batched import BANDS, f32
 from sbldoa.geometry.chart import row
-from sbldoa.jit.compiler import helper, kernel
+from sbldoa.jit.compiler import helper, kernel, linked
 from sbldoa.jit.records import Records
 from sbldoa.jit.simd import BAND_GROUPS
 from sbldoa.stream.detection import MIN_LOG_ODDS, SURE_LOG_ODDS
@@ -30,7 +31,14 @@ _BESIDE_COSINE = math.cos(math.radians(5))
 _SURE_RAD = 0.5  # In RMS phase. A detection this near to a remembered direction needs no search.
 
 
-@kernel
+class Lobes(NamedTuple):
+    """`sure` is described above. No sound below `lowest_hz` has a grating lobe."""
+
+    sure: Floats
+    lowest_hz: float
+
+
+@linked
 def band_matches(
     steering: BandSteering, covariance: Floats, frequency_hz: Floats, directions: Floats
 ) -> Floats:
@@ -52,6 +60,26 @@ def band_matches(
 
 
 @kernel
+def are_unambiguous(
+    lobes: Lobes,
+    steering: BandSteering,
+    covariance: Floats,
+    frequency_hz: Floats,
+    bands: Floats,
+    found: Records,
+    time_s: float,
+) -> bool:
+    """Run `find_searches`, but change nothing if it finds one. Returns whether it found none."""
+    sure, block = lobes.sure.copy(), (steering, covariance, frequency_hz, bands)
+    if len(find_searches(*block, found, sure, time_s, lobes.lowest_hz)):
+        return False
+    for slot in range(len(sure)):
+        for column in range(sure.shape[1]):
+            lobes.sure[slot, column] = sure[slot, column]
+    return True
+
+
+@linked
 def find_searches(
     steering: BandSteering,
     covariance: Floats,

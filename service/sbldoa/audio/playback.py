@@ -8,9 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from sbldoa.aliases import Complexes, Flags, Floats, Indices
+from sbldoa.aliases import Complexes, Flags, Floats
+from sbldoa.audio.candidates import Active
+from sbldoa.audio.matching import WhiteningTables
 from sbldoa.audio.plan import AudioPlan
 from sbldoa.audio.points import Points
+from sbldoa.bayes.wideband.steering import steer_all
 from sbldoa.dsp.stft import frames_of, hann, stft
 from sbldoa.geometry.array import model_of
 from sbldoa.stream.seams import Spectra
@@ -91,18 +94,16 @@ class PlaybackCanceller:
         mask[:, self._bins] = remaining > _RESIDUAL * _widened(_widened(removed).T).T
         return spectra._replace(values=values, power=power), mask
 
-    def is_playback(self, vectors: Floats, order: Indices, power: Floats, points: Points) -> Flags:
-        """Tell which candidates are residual echo, which has the echo's direction and its bands.
-
-        `vectors` (K, 2, N, BANDS) are their steering vectors, and `power` (K, BANDS) their shares.
-        """
-        if (
-            self._echo is None
-        ):  # The first filter is fitted to too few frames to trust its residual.
-            return np.full(len(vectors), self._is_first)
+    def is_playback(self, tables: WhiteningTables, active: Active, points: Points) -> Flags:
+        """Tell which candidates are residual echo, which has the echo's direction and its bands."""
+        if self._echo is None:
+            # The first filter is fitted to too few frames to trust its residual.
+            return np.full(len(active.slots), self._is_first)
+        chart, order = self._plan.space.chart, tables.order
+        vectors = steer_all(tables.steering, points.frequency_hz, chart, active.directions)[0]
         steering = _unit((vectors[:, 0] + 1j * vectors[:, 1]).transpose(2, 1, 0))
         is_aligned = _match(self._echo[:, :, order], steering) > _SAME_DIRECTION * self._best_match
-        sound = power * points.weights.sum(axis=0)
+        sound = active.power * points.weights.sum(axis=0)
         in_echo_bands = sound @ self._echo.any(axis=(1, 2))
         return np.asarray(is_aligned & (in_echo_bands >= _IN_ECHO_BANDS * sound.sum(axis=1)))
 

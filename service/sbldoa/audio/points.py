@@ -4,7 +4,7 @@ Direct sound arrives before its reflections (the precedence effect), so a point'
 where its bin's power rises over a decaying envelope, and stands over the noise floor.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from sbldoa.aliases import Complexes, Floats, Indices
 from sbldoa.audio.plan import AudioPlan
 from sbldoa.dsp.batched import BANDS, f32
 from sbldoa.jit.compiler import kernel
-from sbldoa.stream.seams import Spectra
 
 # Rates are for each STFT frame, which is 16 ms at the time scale of speech.
 _SMOOTHING = 0.2  # The noise floor follows the smoothed power, not its dips.
@@ -26,6 +25,7 @@ AT_FLOOR = 3 * _BASE_WEIGHT  # A point with less weight is within about 8 dB of 
 _LEVEL_JUMP = 1e7  # A power ratio that only an unmuting gives, so the floor starts again.
 _MAX_FALL = 1e4  # An envelope this far over a whole block holds a bang or a bad sample.
 _LEAKAGE, _LEAKAGE_FALL = 3e-3, 0.45  # The Hann window's power two bins away, and its fall a bin.
+NO_MASK: Floats = np.empty((0, 0), f32)
 
 
 class Points(NamedTuple):
@@ -47,31 +47,48 @@ class Points(NamedTuple):
     frequency_hz: Floats
 
 
-class PointWeighter:
-    """Holds each bin's envelope and noise floor. Both are causal."""
+class Weighting(NamedTuple):
+    """The analysed bins, as in `AudioPlan`, and what each bin keeps of its past.
 
-    def __init__(self, plan: AudioPlan) -> None:
-        self._plan = plan
-        self._state = np.zeros((3, plan.hop + 1))  # The envelope, the smoothed power, the floor.
+    Attributes:
+        levels: The envelope, the smoothed power and the noise floor (3, hop + 1). All are causal.
+    """
 
-    def configure(self, plan: AudioPlan) -> None:
-        if plan.hop != self._plan.hop:
-            self._state = np.zeros((3, plan.hop + 1))
-        self._plan = plan
+    first_bin: int
+    last_bin: int
+    width: int
+    bin_hz: float
+    levels: Floats
 
-    def points_of(self, block: Spectra, order: Indices, mask: Floats | None = None) -> Points:
-        """`order` lists the rows of the spectra as the snapshots should have them.
+    @classmethod
+    def of(cls, plan: AudioPlan, old: "Weighting | None" = None) -> Self:
+        """The `old` one's levels carry on, unless the hop has changed."""
+        shape = 3, plan.hop + 1
+        levels = old.levels if old and old.levels.shape == shape else np.zeros(shape)
+        return cls(plan.first_bin, plan.last_bin, plan.bins_per_band, plan.bin_hz, levels)
 
-        `mask` (frames, bins) scales the weights.
-        """
-        plan, spectra, power, health = self._plan, block.values, block.power, block.health
-        band = plan.first_bin, plan.last_bin, plan.bins_per_band, plan.bin_hz
-        weights = _weigh(power, health.rms**2, self._state, int(block.padded))
-        if mask is not None:
-            weights *= mask
-        *arrays, centres_hz = _gather(spectra, order, power, weights, *band)
-        unit = health.rms**2 / (0.75 * plan.hop**2 * len(power) * len(spectra))
-        return Points._make((*arrays, unit, centres_hz))
+
+@kernel
+def points_of(
+    weighting: Weighting,
+    spectra: Complexes,
+    order: Indices,
+    power: Floats,
+    rms: float,
+    padded: bool,
+    mask: Floats,
+) -> Points:
+    """Take the fields of `Spectra`. `order` lists its rows as the snapshots should have them.
+
+    `mask` (frames, bins) scales the weights, unless it is `NO_MASK`.
+    """
+    weights = _weigh(power, rms * rms, weighting.levels, int(padded))
+    for t in range(len(mask)):
+        for b in range(mask.shape[1]):
+            weights[t, b] *= mask[t, b]
+    hop = spectra.shape[2] - 1
+    unit = rms * rms / (0.75 * hop * hop * len(power) * len(spectra))  # Parseval, for Hann frames.
+    return _gather(weighting, spectra, order, power, weights, unit)
 
 
 @kernel
@@ -120,16 +137,15 @@ def _weigh(power: Floats, unit: float, state: Floats, first_frame: int) -> Float
 
 @kernel
 def _gather(
+    weighting: Weighting,
     spectra: Complexes,
     order: Indices,
     power: Floats,
     weights: Floats,
-    first: int,
-    last: int,
-    width: int,
-    bin_hz: float,
-) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-    """Lay the points out by band. Returns the arrays of `Points`."""
+    unit: float,
+) -> Points:
+    """Lay the points out by band."""
+    first, last, width, bin_hz, _ = weighting
     n_channels, n_frames, _ = spectra.shape
     snapshots = np.zeros((n_frames * width, 2, n_channels, BANDS), f32)
     point_weights = np.zeros((n_frames * width, BANDS), f32)
@@ -154,4 +170,4 @@ def _gather(
                     snapshots[point, 1, i, f] = value.imag * scale[f]
     for f in range(BANDS):
         scale[f] = bin_hz * (first + f * width + moments[1, f] / (moments[0, f] + f32(1e-20)))
-    return snapshots, point_weights, magnitudes, moments[2], scale
+    return Points(snapshots, point_weights, magnitudes, moments[2], unit, scale)

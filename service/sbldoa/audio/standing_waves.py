@@ -17,6 +17,8 @@ from sbldoa.audio.matching import WhiteningTables
 from sbldoa.audio.network import BIAS, DEVIATION, PRESENT, SOUNDING, SPEECH
 from sbldoa.audio.plan import AudioPlan
 from sbldoa.audio.points import Points
+from sbldoa.dsp.batched import BANDS
+from sbldoa.jit.compiler import helper
 from sbldoa.stream.detection import MIN_LOG_ODDS, SURE_LOG_ODDS
 
 _MOST_BANDS = 3.0  # A tone's likelihood ratio lies in this many bands at most, with its leakage.
@@ -39,12 +41,54 @@ class _Tone(NamedTuple):
     noise: float
 
 
+@helper
+def may_hold_tone(
+    outputs: Floats, mass: Floats, points: Points, width: int, gains: Floats, diffuse: float
+) -> bool:
+    """Whether `StandingWaves.correct` may find a new tone. `gains` are (K, 2, BANDS)."""
+    has_tone = has_other_sound = False
+    for k in range(len(outputs) * (diffuse >= REVERBERANT)):
+        if (outputs[k, SOUNDING] > MIN_LOG_ODDS) | (mass[k] > _LEAST_MASS):
+            total, squares, band = 0.0, 1e-30, 0
+            for f in range(BANDS):
+                total, squares = total + gains[k, 0, f], squares + gains[k, 0, f] * gains[k, 0, f]
+                if gains[k, 0, f] * points.power[f] > gains[k, 0, band] * points.power[band]:
+                    band = f
+            is_narrow = total * total < _MOST_BANDS * squares
+            has_tone |= is_narrow and _steady_bin(points, width, band) >= 0
+            has_other_sound |= outputs[k, SPEECH] < 0
+    return has_tone & has_other_sound
+
+
+@helper
+def _steady_bin(points: Points, width: int, band: int) -> int:
+    """Return the place of the band's loudest bin if it keeps its level in the block, or else -1."""
+    magnitudes, loudest, most = points.magnitudes, 0, 0.0
+    for offset in range(width):
+        power = 0.0
+        for point in range(offset, len(magnitudes), width):
+            power += magnitudes[point, band] * magnitudes[point, band]
+        if power > most:
+            loudest, most = offset, power
+    n_used, lowest, highest = 0, np.inf, 0.0
+    for point in range(loudest, len(magnitudes), width):
+        if points.weights[point, band] > 0:
+            size = magnitudes[point, band] + 0.0
+            n_used, lowest, highest = n_used + 1, min(lowest, size), max(highest, size)
+    return loudest if n_used > 1 and lowest >= _LEAST_LEVEL * highest else -1
+
+
 class StandingWaves:
     def __init__(self, plan: AudioPlan, sensors: tuple[int, ...], tables: WhiteningTables) -> None:
         self._plan, self._whitener = plan, tables.whitener
         self._sensors = np.array(sensors)[tables.order]
         self._ages_s: dict[int, float] = {}  # Of the last block's tones, by their bin in the band.
         self._grid = functools.lru_cache(8)(functools.partial(self._vectors, plan.grid.directions))
+
+    @property
+    def has_tones(self) -> bool:
+        """Whether the last block had one, so that the next needs `correct` in any case."""
+        return bool(self._ages_s)
 
     def correct(
         self, outputs: Floats, active: Active, points: Points, gains: Floats, diffuse: float
@@ -81,11 +125,9 @@ class StandingWaves:
     def _tone_in(self, points: Points, band: int) -> _Tone | None:
         """None unless the band's loudest bin keeps its level and its vector through the block."""
         width = self._plan.bins_per_band
-        offset = int((points.magnitudes[:, band] ** 2).reshape(-1, width).sum(axis=0).argmax())
-        used = offset + width * np.flatnonzero(points.weights[offset::width, band])
-        magnitudes = points.magnitudes[used, band]
-        if len(used) < 2 or magnitudes.min() < _LEAST_LEVEL * magnitudes.max():
+        if (offset := _steady_bin(points, width, band)) < 0:
             return None
+        used = offset + width * np.flatnonzero(points.weights[offset::width, band])
         real, imag = points.snapshots[used, :, :, band].transpose(1, 2, 0)
         vectors, sizes, _ = np.linalg.svd(real + 1j * imag, full_matrices=False)
         if (coherence := sizes[0] ** 2 / (sizes @ sizes)) < _LEAST_COHERENCE:

@@ -10,8 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sbldoa.aliases import Complexes, Floats, Indices
+from sbldoa.dsp import fft
 from sbldoa.dsp.lengths import fast_length
 from sbldoa.dsp.onsets import onset_points
+from sbldoa.jit.compiler import helper, kernel, linked
+from sbldoa.jit.simd import LANES, N_LANES
 
 _LAG_STEP_RAD = 0.35  # The correlation's resolution, as a phase at the top of the band.
 _SLACK_PERIODS = 5.0  # Lags this many periods of the top frequency past the aperture are plausible.
@@ -64,18 +67,39 @@ def phase_coherence(values: Complexes) -> Floats:
     return np.asarray(cross / (magnitudes.sum(axis=1) ** 2 - power + 1e-20))
 
 
+class _Lags(NamedTuple):
+    """The lags of a correlation, N_LANES for each output of one FFT.
+
+    Attributes:
+        indices, rad_per_s: Each bin's place in the FFT, and its phase for a lead of 1 s.
+        shifts: The phase factors (2, bins, N_LANES) that move each lane by one more lag.
+        times_s, weights: Each lag's, in the FFT's order.
+    """
+
+    indices: Indices
+    rad_per_s: Floats
+    shifts: Floats
+    twiddles: Floats
+    times_s: Floats
+    weights: Floats
+
+
 class Aligner:
     """Aligns channels in evenly spaced `bins`, for an array that sound crosses in `crossing_s`."""
 
     def __init__(self, bins: Indices, bin_hz: float, crossing_s: float) -> None:
         stride = int(bins[1] - bins[0])
-        self.frequency_hz, self._indices = bins * bin_hz, bins // stride
-        self._n_lags = fast_length(math.ceil(2 * np.pi * self._indices[-1] / _LAG_STEP_RAD))
-        self._step_s = 1 / (self._n_lags * stride * bin_hz)
-        self._lags_s = np.fft.fftfreq(self._n_lags) * self._n_lags * self._step_s
-        short = np.abs(self._lags_s) < 1.5 * crossing_s + _SLACK_PERIODS / self.frequency_hz[-1]
-        self._lag_weights, self._n_short = np.where(short, 1, _LONG_LAG_WEIGHT), short.sum() // 2
-        self._rad_per_s = (-2 * np.pi * self.frequency_hz).astype(np.float32)
+        self.frequency_hz, indices = bins * bin_hz, bins // stride
+        length = fast_length(math.ceil(2 * np.pi * indices[-1] / _LAG_STEP_RAD / N_LANES))
+        times_s = np.fft.fftfreq(N_LANES * length) / (stride * bin_hz)
+        short = np.abs(times_s) < 1.5 * crossing_s + _SLACK_PERIODS / self.frequency_hz[-1]
+        rad_per_s = -2 * np.pi * self.frequency_hz
+        self._rad_per_s, self._n_short = rad_per_s.astype(np.float32), short.sum() // 2
+        angles = np.outer(rad_per_s, np.arange(N_LANES) * times_s[1]).astype(np.float32)
+        tables = np.array([np.cos(angles), np.sin(angles)]), fft.twiddles(length)
+        self._lags = _Lags(
+            indices, rad_per_s, *tables, times_s, np.where(short, 1, _LONG_LAG_WEIGHT)
+        )
 
     def compensation(self, lead_s: Floats) -> Complexes:
         """Return the phase factors (bins, N) that remove these leads (N,)."""
@@ -89,25 +113,13 @@ class Aligner:
 
     def align(self, values: Complexes, weights: Floats) -> Alignment:
         """Add the channels of `values` (bins, N) to a sum one by one, then realign each once."""
-        n = values.shape[1]
-        aligned, lead_s, signs = np.zeros_like(values), np.zeros(n), np.ones(n)
         first = int(np.abs(values).sum(axis=0).round(1).argmax())
-        aligned[:, first] = total = values[:, first].copy()
-        for i in [*(i for i in range(n) if i != first), *range(n if n > 2 else 0)]:
-            total = total - aligned[:, i]
-            correlation = self._correlation(weights * values[:, i] * total.conj())
-            weighted = correlation * self._lag_weights
-            signs[i] = -1.0 if -weighted.min() > _INVERSION_RATIO * weighted.max() else 1.0
-            lag = int(weighted.argmax() if signs[i] > 0 else weighted.argmin())
-            low, peak, high = (float(correlation[(lag + k) % self._n_lags]) for k in (-1, 0, 1))
-            offset = (high - low) / (4 * peak - 2 * low - 2 * high or 1)  # The parabola's vertex.
-            lead_s[i] = self._lags_s[lag] + min(0.5, max(-0.5, offset)) * self._step_s
-            aligned[:, i] = signs[i] * values[:, i] * self.compensation(lead_s[i : i + 1])[:, 0]
-            total = total + aligned[:, i]
+        aligned = np.array(values.T, np.complex64, order="C")
+        lead_s, signs = _align(self._lags, aligned, weights.astype(np.float32), first)
         signs *= 1.0 if signs.sum() + signs[0] / 2 > 0 else -1.0  # Channel 0 breaks a tie.
-        coherences = phase_coherence(aligned)
+        coherences = phase_coherence(aligned.T)
         support = weights * np.maximum(coherences, 0) ** 3 + 1e-12
-        lobes = self._correlation(support)[: self._n_short + 1]
+        lobes = _correlation(self._lags, support.astype(np.complex64))[: self._n_short + 1]
         rising = np.flatnonzero(np.diff(lobes) > 0)
         coherence = float(weights @ coherences / (weights.sum() + 1e-30))
         n_bins = float(support.sum() ** 2 / (support @ support))
@@ -115,7 +127,55 @@ class Aligner:
         sidelobe = float(lobes[rising[0] :].max() / lobes[0]) if len(rising) else 0.0
         return Alignment(lead_s - lead_s.mean(), signs, coherence, n_bins, rms_hz, sidelobe)
 
-    def _correlation(self, cross_spectrum: Complexes | Floats) -> Floats:
-        padded = np.zeros(self._n_lags // 2 + 1, np.complex64)
-        padded[self._indices] = np.conj(cross_spectrum)
-        return np.fft.irfft(padded, self._n_lags)
+
+@kernel
+def _align(lags: _Lags, values: Complexes, weights: Floats, first: int) -> tuple[Floats, Floats]:
+    """Return the leads and signs, and remove them from `values` (N, bins) in place."""
+    n, n_bins = values.shape
+    lead_s, signs, cross = np.zeros(n), np.ones(n), np.empty(n_bins, np.complex64)
+    given, total = values.copy(), values[first].copy()
+    for turn in range(n - 1 + n * (n > 2)):
+        is_in_total = turn >= n - 1
+        i = turn - n + 1 if is_in_total else turn + (turn >= first)
+        for b in range(n_bins):
+            total[b] -= values[i, b] * np.float32(is_in_total)
+            cross[b] = weights[b] * given[i, b] * total[b].conjugate()
+        lead_s[i], signs[i] = _peak(lags, _correlation(lags, cross))
+        for b in range(n_bins):
+            angle = np.float32(lags.rad_per_s[b] * lead_s[i])
+            factor = np.complex64(complex(signs[i] * math.cos(angle), signs[i] * math.sin(angle)))
+            values[i, b] = given[i, b] * factor
+            total[b] += values[i, b]
+    return lead_s, signs
+
+
+@linked
+def _correlation(lags: _Lags, cross: Complexes) -> Floats:
+    """Return the correlation at each lag, from a cross-spectrum (bins,)."""
+    batch = np.zeros((2, lags.twiddles.shape[1], N_LANES), np.float32)
+    for b in range(len(cross)):
+        re, im, at = cross[b].real, cross[b].imag, lags.indices[b]
+        for f in LANES:
+            cos, sin = lags.shifts[0, b, f], lags.shifts[1, b, f]
+            batch[0, at, f], batch[1, at, f] = re * cos - im * sin, re * sin + im * cos
+    real: Floats = fft.transform(batch, lags.twiddles)[0]
+    return real.reshape(-1)
+
+
+@helper
+def _peak(lags: _Lags, correlation: Floats) -> tuple[float, float]:
+    """Return the time and the sign of the highest peak, at the vertex of a parabola through it."""
+    top = bottom = 0
+    highest, lowest = -math.inf, math.inf
+    for lag in range(len(correlation)):
+        value = correlation[lag] * lags.weights[lag]
+        if value > highest:
+            top, highest = lag, value
+        if value < lowest:
+            bottom, lowest = lag, value
+    is_inverted = -lowest > _INVERSION_RATIO * highest
+    lag = bottom if is_inverted else top
+    before, after = correlation[lag - 1], correlation[(lag + 1) % len(correlation)]
+    curvature = 4 * correlation[lag] - 2 * before - 2 * after
+    offset = min(0.5, max(-0.5, (after - before) / curvature)) if curvature else 0.0
+    return lags.times_s[lag] + offset * lags.times_s[1], -1.0 if is_inverted else 1.0

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from sbldoa.aliases import Complexes, Indices, Span
+from sbldoa.aliases import Complexes, Floats, Indices, Span
 from sbldoa.audio.plan import SPEECH_BAND_HZ, AudioPlan
 from sbldoa.geometry.directions import unit_vectors
 from sbldoa.jit.compiler import kernel
@@ -108,12 +108,10 @@ class BandMonitor:
 
     def _sound_outside_hz(self, values: Complexes) -> Span | None:
         """Return the band of any loud, coherent sound outside, in spectra (N, frames, bins)."""
-        plan, first = self._plan, values[0]
-        power = (first.real**2 + first.imag**2).sum(axis=0).astype(float)
-        inside = power[plan.first_bin : plan.last_bin + 1].mean() + 1e-12 * power.max() + 1e-30
-        if math.isinf(self._thresholds[power[: plan.first_bin].argmax()]):
-            power[: plan.first_bin] = 0  # This is leakage from a peak that is too low to locate.
-        if not len(loud := np.flatnonzero(power > inside * self._thresholds)):
+        power, loud = _loud_bins(
+            values, self._plan.first_bin, self._plan.last_bin, self._thresholds
+        )
+        if not len(loud):
             return None
         return self._band_for(values, loud[power[loud] > _MIN_SHARE_OF_PEAK * power[loud].max()])
 
@@ -136,14 +134,39 @@ class BandMonitor:
 
 
 @kernel
-def is_apart(values: Complexes, first: int, last: int, end: int) -> bool:
-    """Whether a bin from `last` to `end` holds a sound of its own, at the first microphone."""
-    power = np.zeros(max(end, last + 1), np.float32)
+def _power_at_first(values: Complexes) -> Floats:
+    """Return the first microphone's power in each bin, summed over the frames."""
+    power = np.zeros(values.shape[2], np.float32)
     for t in range(values.shape[1]):
         for b in range(len(power)):
             power[b] += values[0, t, b].real ** 2 + values[0, t, b].imag ** 2
+    return power
+
+
+@kernel
+def _loud_bins(
+    values: Complexes, first: int, last: int, thresholds: Floats
+) -> tuple[Floats, Indices]:
+    """Return each bin's power, and the bins that exceed their thresholds times the band's mean."""
+    power, inside, highest, peak_below = _power_at_first(values), 1e-30, 0.0, 0
+    for b in range(len(power)):
+        inside += power[b] * (first <= b <= last) / (last + 1 - first)
+        highest = max(highest, power[b])
+        peak_below = b if b < first and power[b] > power[peak_below] else peak_below
+    loud, n_loud = np.empty(len(power), np.int64), 0
+    # If the peak below the band is too low to locate, the rest there is its leakage.
+    for b in range(first * (thresholds[peak_below] == math.inf), len(power)):
+        loud[n_loud] = b
+        n_loud += power[b] > (inside + 1e-12 * highest) * thresholds[b]
+    return power, loud[:n_loud]
+
+
+@kernel
+def is_apart(values: Complexes, first: int, last: int, end: int) -> bool:
+    """Whether a bin from `last` to `end` holds a sound of its own, at the first microphone."""
+    power = _power_at_first(values)
     inside = edge = above = 0.0
-    for b in range(first, len(power)):
+    for b in range(first, max(end, last + 1)):
         if b > last:
             above = max(above, power[b])
         else:

@@ -23,6 +23,7 @@ _MAX_RESIDUAL = 0.027  # Of the time to cross the array. It shifts a direction b
 _PART_TOLERANCE_RAD = 0.2  # By how much microphones and boards differ at the top of the band.
 _ROOM_ERROR_RAD = 0.07  # The persistent error that echoes alone cause at the top of the band.
 _MAX_SPAN_CENTRE = 0.15  # In cosine.
+_CLOSE_SIZES = 0.95, 1.02  # Of a slowness. On a line or plane, any shorter one may be right too.
 _INVERTED_MEAN_SIGN = -0.2  # A channel is inverted if 60% of the weight says so.
 _AMBISONIC_RATIOS = {"ambix-1": (0.7, 1.4), "fuma-1": (1.6, 2.4)}
 _MIN_IN_PHASE = 0.8  # The mean cosine of twice the phase, which is 1 for coincident channels.
@@ -87,6 +88,15 @@ def find_mismatch(
     residuals_s = np.array([each.residual_s for each in measurements])
     residual_s = tdoa.weighted_quantile(residuals_s, weights) if is_wrong else None
     return Mismatch(size, has_gradient, inverted, residual_s, curvature_gain > _MAX_CURVATURE_GAIN)
+
+
+def fits_closely(estimator: TdoaEstimator, measurement: TdoaMeasurement) -> bool:
+    """Whether one measurement is so far within every limit that the next ones are not urgent."""
+    size, residual_s = math.hypot(*measurement.slowness.tolist()), measurement.residual_s
+    is_sized = size < _CLOSE_SIZES[1] and (size > _CLOSE_SIZES[0] or not estimator.is_solid)
+    is_one_wave = measurement.loss < _MAX_LOSS / 4 and measurement.signs.min() > 0
+    rms_s = math.sqrt(residual_s @ residual_s / len(residual_s))
+    return bool(is_sized and is_one_wave and rms_s < tolerance_s(estimator) / 2)
 
 
 def _is_curved(measurements: Sequence[TdoaMeasurement]) -> bool:

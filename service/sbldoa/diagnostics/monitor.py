@@ -1,5 +1,6 @@
 """The pipeline stage that warns of array mismatch, from TDOA measurements on a few blocks."""
 
+import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 
@@ -21,8 +22,10 @@ _MISMATCH_WARNING = (
     "cause, and `sbldoa calibrate` to correct it."
 )
 _HISTORY = 12  # Measurements.
-# At the start every block with a source is measured, until either count is reached.
-_START_MEASUREMENTS, _START_ATTEMPTS = 6, 30
+# The start lasts until either count is reached. Every block with a source is measured then, or one
+# in a few while the measurements fit closely.
+_START_MEASUREMENTS, _START_ATTEMPTS, _START_INTERVAL_BLOCKS = 6, 30, 4
+_RISE = 1.12  # Of the RMS: 1 dB.
 _INTERVAL_BLOCKS = 16, 256  # Between measurements. It doubles while they confirm the state.
 # The reverberant span is estimated after so many blocks with a source, and anew in each period.
 _SPAN_BLOCKS, _SPAN_PERIOD_BLOCKS = (24, 72), 1000
@@ -46,7 +49,7 @@ class MismatchMonitor:
             self._restart()
 
     def apply(self, spectra: Spectra, frame: Frame) -> Frame:
-        if self._accepts(spectra):
+        if not spectra.is_skipped and self._accepts(spectra):
             if (newest_id := max((t.id for t in frame.tracks), default=0)) > self._newest_id:
                 self._newest_id, self._wait = newest_id, 0  # Mismatch can cause a false track.
             self._update(spectra, frame.sources, frame.tracks)
@@ -62,7 +65,7 @@ class MismatchMonitor:
         self._span: CosineSpan | None = None
         self._field = ReverberantField.if_useful(self._estimator)
         self._n_attempts = self._n_active_blocks = self._n_dropout_blocks = self._wait = 0
-        self._interval = _INTERVAL_BLOCKS[0]
+        self._interval, self._n_close, self._least_rms = _INTERVAL_BLOCKS[0], 0, math.inf
 
     def _accepts(self, spectra: Spectra) -> bool:
         """Return whether the block can be used, and follow a lasting change of usable channels."""
@@ -86,7 +89,12 @@ class MismatchMonitor:
         if sources:
             self._update_span(spectra, sources[0])
         is_urgent = bool(sources) and self._is_starting
-        self._wait = 0 if is_urgent else self._wait - 1
+        if is_urgent and len(self._measurements) == self._n_close > 0:
+            is_urgent, self._wait = False, min(self._wait, _START_INTERVAL_BLOCKS)
+        # Mismatch can prevent all detections, so until there is one, any sound shortens the wait.
+        self._least_rms = min(self._least_rms, rms := spectra.health.rms)
+        is_unexplained = not self._n_attempts and rms > _RISE * self._least_rms
+        self._wait = 0 if is_urgent else self._wait - (4 if is_unexplained else 1)
         if self._wait <= 0 and self._steps is None:
             self._frames.append(self._estimator.last_frames(spectra))
             if sum(part.shape[1] for part in self._frames) > N_FRAMES / 2:
@@ -121,23 +129,26 @@ class MismatchMonitor:
         measurement, ratio = self._estimator.measure(arrival), mismatch.ambisonic_ratio(arrival)
         if measurement and len(known) and self._estimator.is_blend(measurement, known):
             measurement = None
-        # Mismatch can prevent all detections, so the wait is short until there has been one.
-        self._wait = _INTERVAL_BLOCKS[0] // (1 if self._n_attempts else 4)
+        self._wait = _INTERVAL_BLOCKS[0]
         if measurement is None and not ratio:
             return
         yield True
         self._ambisonic_ratios.append(ratio)
+        self._wait = self._wait if self._n_attempts else _START_INTERVAL_BLOCKS
         if measurement is not None:
             self._measurements.append(measurement)
+            is_close = mismatch.fits_closely(self._estimator, measurement)
+            self._n_close += is_close
             if not (has_source and self._is_starting):
-                self._schedule_after(measurement)
+                self._schedule_after(measurement, is_close)
                 yield True
         self._update_warning()
 
-    def _schedule_after(self, measurement: TdoaMeasurement) -> None:
+    def _schedule_after(self, measurement: TdoaMeasurement, is_close: bool) -> None:
         """Measure again soon if this measurement contradicts the warning's state, else later."""
-        alone = mismatch.find_mismatch(self._estimator, [measurement] * MIN_MEASUREMENTS)
-        if alone.found != self._is_mismatched and not self._span:
+        repeated = [measurement] * MIN_MEASUREMENTS
+        is_wrong = not is_close and mismatch.find_mismatch(self._estimator, repeated).found
+        if is_wrong != self._is_mismatched and not self._span:
             self._wait, self._interval = 2, _INTERVAL_BLOCKS[0]
         else:  # Jitter, taken from the data, spreads the load of streams that start together.
             self._interval = min(2 * self._interval, _INTERVAL_BLOCKS[1])

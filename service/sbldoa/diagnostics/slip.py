@@ -113,7 +113,7 @@ class SlipMonitor:
             playback = spectra.playback.copy() if len(spectra.playback) else None
             self._past.append(_Block(time_s, spectra.values, spectra.scales, playback))
             self._wait, self._is_displaced = self._wait - spectra.values.shape[1], False
-            if self._wait <= 0 and not self._plan.model.is_coincident:
+            if self._wait <= 0 and not (spectra.is_skipped or self._plan.model.is_coincident):
                 self._watch(self._past[-1])
         elif self._past:
             if self._has_entered_playback(spectra):

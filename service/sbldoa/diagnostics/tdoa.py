@@ -66,10 +66,11 @@ def weights_of(measurements: Sequence[TdoaMeasurement]) -> Floats:
 
 def weighted_quantile(values: Floats, weights: Floats, share: float = 0.5) -> Floats:
     """Return the quantile along the first axis; by default the median."""
-    order = np.argsort(values, axis=0)
-    rank = (np.cumsum(weights[order], axis=0) < share * weights.sum()).sum(axis=0, keepdims=True)
-    index = np.take_along_axis(order, np.minimum(rank, len(values) - 1), axis=0)
-    quantile: Floats = np.take_along_axis(values, index, axis=0)[0]
+    columns = values.reshape(len(values), -1)
+    order = columns.argsort(axis=0)
+    sums, each = weights[order].cumsum(axis=0), np.arange(columns.shape[1])
+    rank = (sums[:-1] < share * weights.sum()).sum(axis=0)
+    quantile: Floats = columns[order[rank, each], each].reshape(values.shape[1:])[()]
     return quantile
 
 

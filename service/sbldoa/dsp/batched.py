@@ -79,16 +79,28 @@ def invert(matrix: Floats, column: Floats) -> None:
 
 @helper
 def multiply(left: Floats, right: Floats, out: Floats, lower_only: bool) -> None:
-    """Write the matrix left rightᴴ, or only its lower triangle."""
+    """Write the matrix left rightᴴ, or at least its lower triangle.
+
+    Four entries are summed at a time, which halves the loads. An odd size repeats its last row.
+    """
     for f in BAND_GROUPS:
-        for i in range(out.shape[1]):
-            for j in range(i + 1 if lower_only else right.shape[1]):
-                re = im = 0.0
+        for i in range(0, out.shape[1], 2):
+            for j in range(0, i + 1 if lower_only else right.shape[1], 2):
+                p, q = min(i + 1, out.shape[1] - 1), min(j + 1, right.shape[1] - 1)
+                ij_re = ij_im = iq_re = iq_im = pj_re = pj_im = pq_re = pq_im = 0.0
                 for k in range(left.shape[2]):
-                    a, b = left[0, i, k, f], left[1, i, k, f]
                     c, d = right[0, j, k, f], right[1, j, k, f]
-                    re, im = re + (a * c + b * d), im + (b * c - a * d)
-                out[0, i, j, f], out[1, i, j, f] = re, im
+                    g, h = right[0, q, k, f], right[1, q, k, f]
+                    a, b = left[0, i, k, f], left[1, i, k, f]
+                    ij_re, ij_im = ij_re + (a * c + b * d), ij_im + (b * c - a * d)
+                    iq_re, iq_im = iq_re + (a * g + b * h), iq_im + (b * g - a * h)
+                    a, b = left[0, p, k, f], left[1, p, k, f]
+                    pj_re, pj_im = pj_re + (a * c + b * d), pj_im + (b * c - a * d)
+                    pq_re, pq_im = pq_re + (a * g + b * h), pq_im + (b * g - a * h)
+                out[0, i, j, f], out[1, i, j, f] = ij_re, ij_im
+                out[0, i, q, f], out[1, i, q, f] = iq_re, iq_im
+                out[0, p, j, f], out[1, p, j, f] = pj_re, pj_im
+                out[0, p, q, f], out[1, p, q, f] = pq_re, pq_im
 
 
 @helper
@@ -167,16 +179,33 @@ def inner(left: Floats, right: Floats, f: Any) -> tuple[SimdVector, SimdVector]:
 @helper
 def add_outer(matrix: Floats, vectors: Floats, weights: Floats) -> None:
     """Add Σ weight z zᴴ over `vectors` (count, 2, n, BANDS) and `weights` (count, BANDS)."""
-    for i in range(matrix.shape[1]):
-        for j in range(i + 1):
-            for f in BAND_GROUPS:
-                re, im = matrix[0, i, j, f], matrix[1, i, j, f]
+    n = matrix.shape[1]
+    for f in BAND_GROUPS:
+        for i in range(0, n, 2):  # Four entries at a time, as in `multiply`.
+            for j in range(0, i + 1, 2):
+                p, q = min(i + 1, n - 1), min(j + 1, n - 1)
+                ij_re = ij_im = iq_re = iq_im = pj_re = pj_im = pq_re = pq_im = 0.0
                 for t in range(len(vectors)):
+                    c, d = weights[t, f] * vectors[t, 0, j, f], weights[t, f] * vectors[t, 1, j, f]
+                    g, h = weights[t, f] * vectors[t, 0, q, f], weights[t, f] * vectors[t, 1, q, f]
                     a, b = vectors[t, 0, i, f], vectors[t, 1, i, f]
-                    c, d = vectors[t, 0, j, f], vectors[t, 1, j, f]
-                    re += weights[t, f] * (a * c + b * d)
-                    im += weights[t, f] * (b * c - a * d)
-                matrix[0, i, j, f], matrix[1, i, j, f] = re, im
+                    ij_re, ij_im = ij_re + (a * c + b * d), ij_im + (b * c - a * d)
+                    iq_re, iq_im = iq_re + (a * g + b * h), iq_im + (b * g - a * h)
+                    a, b = vectors[t, 0, p, f], vectors[t, 1, p, f]
+                    pj_re, pj_im = pj_re + (a * c + b * d), pj_im + (b * c - a * d)
+                    pq_re, pq_im = pq_re + (a * g + b * h), pq_im + (b * g - a * h)
+                _add_entry(matrix, i, j, f, ij_re, ij_im)
+                if j < i:
+                    _add_entry(matrix, i, q, f, iq_re, iq_im)
+                if i < p:
+                    _add_entry(matrix, p, j, f, pj_re, pj_im)
+                    _add_entry(matrix, p, q, f, pq_re, pq_im)
+
+
+@helper
+def _add_entry(matrix: Floats, i: int, j: int, f: Any, re: SimdVector, im: SimdVector) -> None:
+    matrix[0, i, j, f] += re
+    matrix[1, i, j, f] += im
 
 
 @helper

@@ -2,17 +2,20 @@
 
 Time is the last axis of a signal. Frame p starts at sample p x hop, and its phase refers to that
 sample. `stft` transforms a signal at hand, `FrameBuffer` cuts one that comes in chunks, and `Stft`
-is the compiled form for the live audio path. NumPy's FFT serves, as SciPy's is slow to import.
+buffers live audio for the compiled `block_spectra`. The others use NumPy's FFT, since SciPy's is
+slow to import.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
 from sbldoa.aliases import Complexes, Floats, Indices
+from sbldoa.dsp import fft
 from sbldoa.jit.compiler import kernel
+from sbldoa.jit.simd import N_LANES
 
 
 def hann(length: int) -> Floats:
@@ -79,6 +82,14 @@ class FrameBuffer:
         return joined
 
 
+class StftTables(NamedTuple):
+    """The window (2 hop,), and the FFT's twiddles for the lengths of a hop and of a frame."""
+
+    window: Floats
+    of_hop: Floats
+    of_frame: Floats
+
+
 class Stft:
     """Periodic Hann frames that overlap by half, in blocks of a fixed number of frames.
 
@@ -88,7 +99,7 @@ class Stft:
 
     def __init__(self, n_channels: int, hop: int, frames_per_block: int) -> None:
         self.hop, self.block_length = hop, hop * frames_per_block
-        self._window = 2 * hop * hann(2 * hop)  # Scaled for norm="forward", as in `stft`.
+        self.tables = StftTables(hann(2 * hop), fft.twiddles(hop), fft.twiddles(2 * hop))
         self.samples: Floats = np.zeros((n_channels, hop + self.block_length))
         self.filled, self._next_length = 0, self.block_length
         self.padded = True  # The block's first frame reaches back before the signal.
@@ -125,15 +136,6 @@ class Stft:
             kept, self.block_length = self.samples[:, : self.hop + self.filled], self._next_length
             self.samples = np.pad(kept, ((0, 0), (0, self.block_length - self.filled)))
 
-    def transform(self, channels: Indices, offsets: Floats, gains: Floats) -> Complexes:
-        """Return the spectra (channels, frames, bins) of the whole frames in the block so far.
-
-        Offsets are subtracted and gains applied first, to keep the values in complex64's range.
-        """
-        n_frames = self.filled // self.hop
-        frames = _windowed(self.samples, channels, offsets, gains, self._window, n_frames)
-        return np.fft.rfft(frames, norm="forward")
-
     def reset(self) -> None:
         """Forget the partial block and the overlap, so that no frame spans a gap."""
         self.samples[:] = 0
@@ -142,19 +144,36 @@ class Stft:
 
 
 @kernel
-def _windowed(
+def block_spectra(
+    tables: StftTables,
     samples: Floats,
     channels: Indices,
     offsets: Floats,
     gains: Floats,
-    window: Floats,
     n_frames: int,
-) -> Floats:
-    frames = np.empty((len(channels), n_frames, len(window)), np.float32)
-    for i in range(len(channels)):
-        offset, gain = offsets[channels[i]], gains[channels[i]]
-        for t in range(n_frames):
-            piece = samples[channels[i]][t * len(window) // 2 :]
-            for n in range(len(window)):
-                frames[i, t, n] = (piece[n] - offset) * gain * window[n]
-    return frames
+) -> Complexes:
+    """Return the spectra (channels, frames, bins) of the first frames of an `Stft`'s samples.
+
+    Each row's offset is subtracted and each chosen channel's gain applied first, which keeps the
+    values in complex64's range. Each lane of the FFT takes one frame of one channel.
+    """
+    window, hop, n_rows = tables.window, len(tables.window) // 2, len(channels) * n_frames
+    spectra = np.empty((len(channels), n_frames, hop + 1), np.complex64)
+    batch = np.zeros((2, hop, N_LANES), np.float32)
+    done = np.empty((2, hop + 1, N_LANES), np.float32)
+    frame = np.empty(2 * hop, np.float32)
+    for first in range(0, n_rows, N_LANES):
+        n_lanes = min(N_LANES, n_rows - first)
+        for lane in range(n_lanes):
+            i, start = (first + lane) // n_frames, (first + lane) % n_frames * hop
+            piece, offset, gain = samples[channels[i]][start:], offsets[channels[i]], gains[i]
+            for n in range(len(frame)):
+                frame[n] = (piece[n] - offset) * gain * window[n]
+            for n in range(hop):
+                batch[0, n, lane], batch[1, n, lane] = frame[2 * n], frame[2 * n + 1]
+        fft.untangle(fft.transform(batch, tables.of_hop), tables.of_frame, done)
+        for lane in range(n_lanes):
+            out = spectra[(first + lane) // n_frames, (first + lane) % n_frames]
+            for k in range(hop + 1):
+                out[k] = complex(done[0, k, lane], done[1, k, lane])
+    return spectra

@@ -24,6 +24,8 @@ with fallback.on_error():
     from numba.core.runtime import rtsys
     from numba.core.serialize import dumps
 
+    from sbldoa.jit.linking import links_of
+
 # Files of other builds are kept this long, since another installation may share the folder.
 _RETENTION_S = 7 * 86_400
 # By name: the files that no folder would take. One process can hand them to another.
@@ -98,13 +100,17 @@ class KernelCache:
             except (ImportError, AttributeError):  # It names a class that has moved.
                 continue
             if state:
-                return CompileResult._rebuild(context, *state)
+                links, reduced = state
+                for link in links:
+                    link.load()
+                return CompileResult._rebuild(context, *reduced)
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
         if result.library.has_dynamic_globals:  # The code holds addresses in this process.
             return
-        name, data = self._name(signature, result.codegen), dumps(result._reduce())
+        name = self._name(signature, result.codegen)
+        data = dumps((links_of(result.library), result._reduce()))
         prefix, expiry_s = self.prefix(result.codegen), time.time() - _RETENTION_S
         for folder in folders():
             with contextlib.suppress(OSError, InputError):

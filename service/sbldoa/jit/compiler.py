@@ -24,7 +24,15 @@ _OPTIONS = {
 
 def kernel(function: Function) -> Function:
     """Compile `function` on its first call, or load it from the cache. It releases the GIL."""
-    return cast(Function, _compiled(function, counts_references=True))
+    return cast(Function, _compiled(function))
+
+
+def linked(function: Function) -> Function:
+    """Like `kernel`, for a large function that both Python and other kernels call.
+
+    It is compiled once, and its callers are linked to that code instead of holding a copy.
+    """
+    return cast(Function, _compiled(function, is_linked=True))
 
 
 def helper(function: Function) -> Function:
@@ -35,10 +43,10 @@ def helper(function: Function) -> Function:
     return cast(Function, _compiled(function, counts_references=False))
 
 
-def _compiled(function: Any, counts_references: bool) -> Any:
+def _compiled(function: Any, counts_references: bool = True, is_linked: bool = False) -> Any:
     if not (numba.config.DISABLE_JIT or fallback.active):
         with fallback.on_error():
-            return dispatchers.Kernel(function, _OPTIONS, counts_references)
+            return dispatchers.Kernel(function, _OPTIONS, counts_references, is_linked)
     return numba.jit(**_OPTIONS)(function)  # With the compiler off, this is `function` itself.
 
 

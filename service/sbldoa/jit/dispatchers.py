@@ -10,7 +10,7 @@ import numba
 from numba.core.registry import CPUDispatcher
 from numba.core.types.misc import unliteral
 
-from sbldoa.jit import compiler_patches, fallback, hooks
+from sbldoa.jit import compiler_patches, fallback, hooks, linking
 from sbldoa.jit.cache import KernelCache
 
 
@@ -25,13 +25,16 @@ class _Callee(CPUDispatcher):  # type: ignore[misc]
 class Kernel(CPUDispatcher):  # type: ignore[misc]
     """A kernel as Python calls it. Its cached code includes that of the kernels that it calls."""
 
-    def __init__(self, function: Any, options: dict[str, Any], counts_references: bool) -> None:
+    def __init__(
+        self, function: Any, options: dict[str, Any], counts_references: bool, is_linked: bool
+    ) -> None:
         entry_options = options | {"no_cfunc_wrapper": True}
         callee_options = entry_options | {"no_cpython_wrapper": True}
         if not counts_references:
             callee_options["_nrt"] = False
         self.counts_references, self._options = counts_references, options
         self._callee = _Callee(function, targetoptions=callee_options)
+        self._linked_type = linking.function_type(function) if is_linked else None
         super().__init__(function, targetoptions=entry_options)
         self._cache = KernelCache(function)
 
@@ -42,7 +45,9 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
     @property
     def _numba_type_(self) -> Any:
         """Numba reads this to find what to compile where another kernel calls this one."""
-        return numba.typeof(self._callee if compiler_patches.are_applied() else self._stock)
+        if not compiler_patches.are_applied():
+            return numba.typeof(self._stock)
+        return self._linked_type or numba.typeof(self._callee)
 
     def compile(self, signature: Any) -> Any:
         failure = None
@@ -53,6 +58,8 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
                 with compiler_patches.applied(self.targetctx):
                     return super().compile(signature)
             except Exception as error:
+                if compiler_patches.are_applied():  # This kernel is linked, so its caller decides.
+                    raise
                 failure = error
         # An error in the kernel itself is raised again here, and does not cause a fallback.
         entry_point = self._stock.compile(signature)

@@ -26,6 +26,10 @@ from sbldoa.jit import fallback
 BANDS = 48
 _SINGLE_BANDS = tuple(range(BANDS))
 BAND_GROUPS: Any = _SINGLE_BANDS
+# The same loop over a single vector, for arrays whose last axis holds N_LANES separate problems.
+N_LANES = 16
+_SINGLE_LANES = tuple(range(N_LANES))
+LANES: Any = _SINGLE_LANES
 
 
 def maximum(a: Any, b: Any) -> Any:
@@ -70,5 +74,5 @@ if not numba.config.DISABLE_JIT:
 
         for _function in _FUNCTIONS:
             vector_type.implement(_function)
-        BAND_GROUPS = vector_type.groups(BANDS)
-        fallback.substitutes[id(BAND_GROUPS)] = _SINGLE_BANDS
+        BAND_GROUPS, LANES = vector_type.groups(BANDS), vector_type.groups(N_LANES)
+        fallback.substitutes |= {id(BAND_GROUPS): _SINGLE_BANDS, id(LANES): _SINGLE_LANES}

@@ -21,6 +21,8 @@ _FAST_MATH = ("reassoc", "contract", "arcp", "nsz")
 class _Group(int):
     """The first of WIDTH consecutive bands."""
 
+    n_bands: int
+
 
 class _GroupType(types.Type):
     """The type of the loop variable `f`. It carries the number of bands."""
@@ -49,8 +51,13 @@ _VECTOR = _VectorType("Vector")
 
 def groups(n_bands: int) -> tuple[int, ...]:
     """Return the values of the loop variable. `n_bands` is a multiple of WIDTH."""
-    typeof_impl.register(_Group)(lambda *_: _GroupType(n_bands))
-    return tuple(_Group(start) for start in range(0, n_bands, WIDTH))
+    values = tuple(_Group(start) for start in range(0, n_bands, WIDTH))
+    for value in values:
+        value.n_bands = n_bands
+    return values
+
+
+typeof_impl.register(_Group)(lambda group, _: _GroupType(group.n_bands))
 
 
 # In LLVM a group is an integer, and an index is the tuple or group that it was made from.
@@ -104,7 +111,7 @@ def _address(context: Any, builder: Any, call: Any, values: Any) -> Any:
             cgutils.do_boundscheck(context, builder, element, size)
         if len(parts) > 1:
             with builder.if_then(builder.icmp_signed("!=", shape[-1], n_bands)):
-                message = "a SIMD array's last axis must be BANDS long"
+                message = "a SIMD array's last axis must be as long as its loop"
                 context.call_conv.return_user_exc(builder, IndexError, (message,))
     # A constant length of the last axis lets LLVM fold the offsets.
     offset = parts[0]

@@ -24,6 +24,10 @@ class Headings:
         self._given: deque[tuple[int, float]] = deque(maxlen=_MOST_KEPT)  # Unwrapped, in degrees.
         self._last_deg: tuple[float, float] | None = None  # At the last block's middle and end.
 
+    def __bool__(self) -> bool:
+        """Whether a heading has been given."""
+        return bool(self._given)
+
     def add(self, n_samples: int, heading_deg: float) -> None:
         """Note the heading after `n_samples`. It replaces any given for that time or later."""
         heading_deg = checked_heading_deg(heading_deg)

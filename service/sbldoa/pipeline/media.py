@@ -13,6 +13,7 @@ from sbldoa.diagnostics.band import BandMonitor
 from sbldoa.diagnostics.monitor import MismatchMonitor
 from sbldoa.diagnostics.slip import SlipMonitor
 from sbldoa.geometry.array import Array
+from sbldoa.pipeline.one_call import OneCall
 from sbldoa.pipeline.precompile import precompile
 from sbldoa.pipeline.speaker import SpeakerSelector
 from sbldoa.pipeline.zones import ZoneLabeller
@@ -25,15 +26,20 @@ from sbldoa.snapshots.plan import SnapshotPlan
 from sbldoa.stream.plan import StreamPlan
 from sbldoa.stream.seams import Finder, FrontEnd, Stage
 from sbldoa.stream.settings import Settings
+from sbldoa.tracking.tracker import Tracker
 
 
 class Medium(NamedTuple):
-    """How to make each part from a plan. `stages` always run, and `prepare` before any block."""
+    """How to make each part from a plan. `stages` always run, and `prepare` before any block.
+
+    `one_call` joins the front end, the finder and the tracker, if they can run as one kernel.
+    """
 
     front_end: Callable[[Any], FrontEnd]
     finder: Callable[[Any], Finder]
     stages: tuple[Callable[[Any], Stage], ...] = ()
     prepare: Callable[[], None] = lambda: None
+    one_call: Callable[[Any, Any, Tracker], OneCall] | None = None
 
 
 # These read only the frame, so every medium has them.
@@ -44,6 +50,7 @@ MEDIA: dict[type[StreamPlan], Medium] = {
         AudioFinder,
         (RangeEstimator, MismatchMonitor, SlipMonitor, BandMonitor, *FRAME_STAGES),
         precompile,
+        OneCall,
     ),
     RadioPlan: Medium(IqFrontEnd, RadioFinder, FRAME_STAGES),
     SnapshotPlan: Medium(SnapshotFrontEnd, SnapshotFinder, FRAME_STAGES),

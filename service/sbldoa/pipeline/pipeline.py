@@ -14,9 +14,9 @@ from sbldoa.pipeline.heading import Headings
 from sbldoa.pipeline.media import MEDIA
 from sbldoa.results import Source
 from sbldoa.stream.detection import MIN_LOG_ODDS, unpacked
-from sbldoa.stream.frames import Frame
+from sbldoa.stream.frames import Frame, Track
 from sbldoa.stream.plan import StreamPlan
-from sbldoa.stream.seams import Spectra
+from sbldoa.stream.seams import Findings, Spectra
 from sbldoa.stream.settings import Settings
 from sbldoa.tracking.tracker import Tracker
 from sbldoa.tracking.turning import Turn, in_world_deg
@@ -35,6 +35,8 @@ class Pipeline:
         medium, self.plan = MEDIA[type(plan)], plan
         self.front_end, self.finder = medium.front_end(plan), medium.finder(plan)
         self.tracker = Tracker(plan, first_track_id)
+        parts = self.front_end, self.finder, self.tracker
+        self.one_call = medium.one_call(*parts) if medium.one_call else None
         self.headings = Headings(plan.sample_rate, plan.time_scale)
         self.stages = [make(plan) for make in medium.stages]
         self._fit = next(
@@ -81,9 +83,12 @@ class Pipeline:
         if not self._seq:
             self._prepare()
         while len(samples):
-            taken, samples = samples[: self.samples_to_frame], samples[self.samples_to_frame :]
+            n_missing = self.front_end.missing
+            taken, samples = samples[:n_missing], samples[n_missing:]
             self.n_samples += len(taken)
-            if (spectra := self.front_end.fill(taken)) is not None:
+            if self.one_call and len(taken) == n_missing and not self.headings:
+                yield self._frame(*self.one_call.run(taken, self.time_s, self._model_error), None)
+            elif (spectra := self.front_end.fill(taken)) is not None:
                 yield self._analyse(spectra)
 
     def run(self, chunks: Iterable[Any]) -> Iterator[Frame]:
@@ -93,9 +98,12 @@ class Pipeline:
         if (spectra := self.front_end.flush()) is not None:
             yield self._analyse(spectra)
 
+    @property
+    def _model_error(self) -> float:
+        return 0.0 if self._fit is None else self._fit.model_error
+
     def _analyse(self, spectra: Spectra) -> Frame:
-        if self._fit is not None and self._fit.model_error:
-            spectra = spectra._replace(model_error=self._fit.model_error)
+        spectra = spectra._replace(model_error=self._model_error)
         n_block = self.plan.hop * self.plan.frames_per_block
         if turn := self.headings.turn(self.n_samples - n_block, self.n_samples):
             self.finder.turn(math.radians(turn.middle_deg - turn.last_middle_deg))
@@ -103,6 +111,13 @@ class Pipeline:
                 self.finder.reset()
         found = self.finder.find(spectra)
         tracks = self.tracker.step(self.time_s, found.detections, turn)
+        return self._frame(spectra, found, tracks, turn)
+
+    def _frame(
+        self, spectra: Spectra, found: Findings, tracks: list[Track], turn: Turn | None
+    ) -> Frame:
+        if found.is_skipped:
+            spectra = spectra._replace(is_skipped=True)
         frame = Frame(
             self._seq,
             self.time_s,
@@ -122,6 +137,8 @@ class Pipeline:
 
     def _sources(self, detections: Records, turn: Turn | None) -> list[Source]:
         """Return the block's sources, strongest first. Doubtful ones may make up a given count."""
+        if not len(detections):
+            return []
         settings = self.plan.settings
         least = MIN_LOG_ODDS if settings.n_sources else 0.0
         wanted = [

@@ -1,7 +1,7 @@
 """The very first start compiles the audio path on two cores, as Numba uses only one a process.
 
-A second process compiles the half that examines the candidates, and leaves it in the cache.
-If it fails, those kernels are simply compiled when they are first called.
+A second process compiles the tracker and the search, and leaves them in the cache. If it fails,
+those kernels are simply compiled when they are first called.
 """
 
 from __future__ import annotations
@@ -16,21 +16,28 @@ from pathlib import Path
 
 import numpy as np
 
-from sbldoa.audio import detections, network
+from sbldoa.aliases import Floats
+from sbldoa.audio import detections, network, search
 from sbldoa.audio.aliasing import AliasResolver
-from sbldoa.audio.finder import Analysis, AudioFinder
+from sbldoa.audio.faults.common_mode import CommonModeFilter
+from sbldoa.audio.finder import AudioFinder
 from sbldoa.audio.front_end import AudioFrontEnd
 from sbldoa.audio.long_term import offgrid
 from sbldoa.audio.long_term.background import Background
 from sbldoa.audio.plan import AudioPlan
-from sbldoa.audio.points import Points, PointWeighter
+from sbldoa.audio.tables import TableCache
 from sbldoa.audio.worker import SblResult
 from sbldoa.diagnostics import band
+from sbldoa.diagnostics.arrivals import dominant_arrival
 from sbldoa.diagnostics.slip import SlipMonitor
+from sbldoa.diagnostics.tdoa import TdoaEstimator
 from sbldoa.dsp.batched import BANDS, f32
 from sbldoa.geometry.array import Array
 from sbldoa.jit import cache
 from sbldoa.stream.detection import Detection, packed
+from sbldoa.stream.frames import Frame
+from sbldoa.stream.health import Health
+from sbldoa.stream.seams import Spectra
 from sbldoa.stream.settings import Settings
 from sbldoa.tracking.tracker import Tracker
 
@@ -47,7 +54,7 @@ def precompile() -> None:
 def _precompile_once() -> None:
     n_cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     is_python = Path(sys.executable or "").name.lower().startswith("python")  # Not if embedded.
-    if n_cores == 1 or not is_python or not cache.is_missing(detections.detect):
+    if n_cores == 1 or not is_python or not cache.is_missing(search.search):
         return
     command, nowhere = [sys.executable, "-P", "-m", __name__], subprocess.DEVNULL
     variables = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
@@ -63,36 +70,37 @@ def _precompile_once() -> None:
             other.communicate()
 
 
-def _example() -> tuple[AudioPlan, AudioFinder, Analysis]:
-    """The kernels are the same for every array."""
-    finder = AudioFinder(plan := AudioPlan(Array.ring(4, 0.032), 16_000, Settings()))
-    analysis = finder.analysis_for((0, 1, 2, 3))
-    assert analysis is not None
-    return plan, finder, analysis
+def _example() -> tuple[AudioPlan, Floats]:
+    """Return a plan and a block of samples. The kernels are the same for every array."""
+    plan = AudioPlan(Array.ring(4, 0.032), 16_000, Settings())
+    return plan, np.random.default_rng(0).normal(size=(plan.hop * plan.frames_per_block, 4))
 
 
 def _first_half() -> None:
-    plan, finder, analysis = _example()
+    """It starts with the linked kernels that the other half comes to need."""
+    plan, samples = _example()
+    tables, ones = TableCache(plan).tables_for((0, 1, 2, 3)), np.ones((2, 4, 4, BANDS), f32)
+    assert tables is not None
+    Background(plan, tables.sbl).peaks()
+    found, bands = packed([Detection._make(np.ones(len(Detection._fields)))]), ones[0, 0]
+    result = SblResult(ones, bands, bands, np.eye(1, 3), np.ones(1), 1.0, 1.0, 1)
+    AliasResolver(plan).resolve(found, tables.sbl.steering, result, bands[0])
+    CommonModeFilter(plan).screen(found)
     front_end = AudioFrontEnd(plan)
-    spectra = front_end.fill(np.random.default_rng(0).normal(size=(front_end.missing, 4)))
+    spectra = front_end.fill(samples)
     assert spectra is not None
-    tables = analysis.tables
-    points = PointWeighter(plan).points_of(spectra, tables.whitening.order)
-    result = finder.worker.update(tables.sbl, points)
-    background = Background(plan, tables.sbl)
-    background.add(points, 1)
-    background.peaks()
-    found = packed([Detection._make(np.ones(len(Detection._fields)))])
-    AliasResolver(plan).resolve(found, tables.sbl.steering, result, points.frequency_hz)
-    SlipMonitor(plan).update(spectra, 0.0)
+    frame = Frame(0, 0.0, [], [], np.empty(0), [], [], [], 0)
+    estimator = TdoaEstimator(plan)
+    estimator.measure(dominant_arrival(estimator.last_frames(spectra)))
+    for stage in SlipMonitor, band.BandMonitor:
+        stage(plan).apply(spectra, frame)
     band.is_apart(spectra.values, plan.first_bin, plan.last_bin, plan.hop)
-    Tracker(plan, 1).step(0.0, packed([]))
     compile_long_term()
 
 
 def compile_long_term() -> None:
     """These kernels run only once a stream has a steady source, or two close ones."""
-    settings, directions = _example()[1].settings, np.eye(1, 3)
+    settings, directions = AudioFinder(_example()[0]).settings, np.eye(1, 3)
     detections.distances(settings.chart, directions, directions)
     detections.detections_at(settings, directions, np.ones((1, network.N_OUTPUTS)), np.ones(1))
     offgrid.tangents_of(settings.chart, directions)
@@ -100,14 +108,12 @@ def compile_long_term() -> None:
 
 
 def _second_half() -> None:
-    def ones(*shape: int) -> np.ndarray:
-        return np.ones((*shape, BANDS), f32)
-
-    plan, finder, analysis = _example()
-    n_points = plan.bins_per_band
-    points = Points(ones(n_points, 2, 4), ones(n_points), ones(n_points), ones(), 1.0, ones())
-    result = SblResult(ones(2, 4, 4), ones(2), ones(2), np.eye(1, 3), np.ones(1), 1.0, 1.0, 1)
-    finder.detect(analysis, points, result, 0.0)
+    plan, samples = _example()
+    Tracker(plan, 1).step(0.0, packed([]))
+    shape = 4, plan.frames_per_block, plan.hop + 1
+    values, power = np.ones(shape, np.complex64), np.ones(shape[1:], f32)
+    health = Health([], [], [], (0, 1, 2, 3), np.zeros(4), 1.0)
+    AudioFinder(plan).find(Spectra(values, np.ones(4), power, health, samples, samples[:0], True))
 
 
 def _end_with_parent() -> None:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from dataclasses import replace
 
+from sbldoa.dataclass_tools import replaced
 from sbldoa.results import Source
 from sbldoa.stream.frames import Frame, Track
 from sbldoa.stream.plan import StreamPlan
@@ -41,6 +41,10 @@ class SpeakerSelector:
         self._window = deque(self._window, self._n_blocks)
 
     def apply(self, spectra: Spectra, frame: Frame) -> Frame:
+        if not frame.tracks:
+            self._speaker = None
+            self._window.append({})
+            return frame
         now_s, tracks = frame.time_s / self._time_scale, {t.id: t for t in frame.tracks}
         heard = {s.id: s for s in frame.sources if s.id is not None and s.id in tracks}
         self._window.append({key: source.power_db for key, source in heard.items()})
@@ -53,7 +57,7 @@ class SpeakerSelector:
         if speaker is not None and speaker.id in heard:
             self._heard_s = now_s
             self._speech_s = now_s if _is_speech(speaker) else self._speech_s
-        return frame if speaker is None else replace(frame, speaker=speaker.id)
+        return frame if speaker is None else replaced(frame, speaker=speaker.id)
 
     def _takes_over(
         self, track: Track, source: Source, speaker: Track | None, now_s: float
@@ -70,7 +74,7 @@ class SpeakerSelector:
                 return is_clear or not in_conversation or self._lasts(track)
             if is_clear and self._follows_on(track, speaker):
                 return True
-        return self._lasts(track) and self._is_louder(track, speaker) and not self._fades(track)
+        return self._is_louder(track, speaker) and self._lasts(track) and not self._fades(track)
 
     def _follows_on(self, track: Track, other: Track) -> bool:
         """One turn follows another with no pause: the one rises, or the other has died away.
@@ -98,10 +102,11 @@ class SpeakerSelector:
 
     def _is_louder(self, track: Track, other: Track) -> bool:
         """Compare in most blocks, not on average, so that one bang decides nothing."""
-        n_louder = sum(
-            levels.get(track.id, -math.inf) > levels.get(other.id, -math.inf) + _MARGIN_DB
-            for levels in self._window
-        )
+        n_louder = 0
+        for levels in self._window:
+            n_louder += (
+                levels.get(track.id, -math.inf) > levels.get(other.id, -math.inf) + _MARGIN_DB
+            )
         return 2 * n_louder > self._n_blocks
 
 

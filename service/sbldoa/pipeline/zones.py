@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
+from sbldoa.dataclass_tools import replaced
 from sbldoa.results import Source
 from sbldoa.stream.frames import Frame, Track
 from sbldoa.stream.plan import StreamPlan
@@ -22,10 +21,10 @@ class ZoneLabeller:
     def apply(self, spectra: Spectra, frame: Frame) -> Frame:
         if not self._zones:
             return frame
-        return replace(
+        return replaced(
             frame,
-            tracks=[replace(track, zone=self._name(track)) for track in frame.tracks],
-            sources=[replace(source, zone=self._name(source)) for source in frame.sources],
+            tracks=[replaced(track, zone=self._name(track)) for track in frame.tracks],
+            sources=[replaced(source, zone=self._name(source)) for source in frame.sources],
         )
 
     def _name(self, found: Track | Source) -> str | None:
@@ -38,4 +37,4 @@ class ZoneLabeller:
 def in_zones(sources: list[Source], settings: Settings) -> list[Source]:
     """Name the zone of each source of a recording. One that moves is judged mid-path."""
     name_at = Zones(settings.zones).name_at
-    return [replace(s, zone=name_at(s.azimuth_deg, s.elevation_deg)) for s in sources]
+    return [replaced(s, zone=name_at(s.azimuth_deg, s.elevation_deg)) for s in sources]

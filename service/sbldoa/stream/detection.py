@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from sbldoa.dataclass_tools import replaced
 from sbldoa.jit.records import Records, record_type
 from sbldoa.results import Source
 
@@ -17,6 +18,7 @@ LOUD_SHARE = 0.35  # Of the loudest source's power: from here, `locate` consider
 ELEVATION_WEIGHT = 0.3  # Of elevation in a distance, since rooms and small arrays blur it.
 COARSEST_RESOLUTION_RAD = math.radians(8)  # That of a small array in a room.
 MAX_GATE_RAD = math.radians(25)  # No gate is wider, and within it two sources bias each other.
+_BLANK_SOURCE = Source(0.0, None, None, 0.0, 0.0)
 
 
 class Detection(NamedTuple):
@@ -63,15 +65,16 @@ class Detection(NamedTuple):
         return cls(*(math.nan if v is None else v for v in given), *direction, *rest, **named)
 
     def source_of(self, track_id: int | None) -> Source:
-        return Source(
-            self.azimuth_deg,
-            known(self.elevation_deg),
-            known(self.broadside_deg),
-            self.std_deg,
-            self.power_db,
-            known(self.elevation_std_deg),
+        return replaced(
+            _BLANK_SOURCE,
+            azimuth_deg=self.azimuth_deg,
+            elevation_deg=known(self.elevation_deg),
+            broadside_deg=known(self.broadside_deg),
+            std_deg=self.std_deg,
+            power_db=self.power_db,
+            elevation_std_deg=known(self.elevation_std_deg),
             id=track_id,
-            speech=known(round(self.speech, 3)),
+            speech=known_score(self.speech),
             frequency_hz=known(self.frequency_hz),
             steady=bool(self.steady),
         )
@@ -91,6 +94,11 @@ DETECTION = record_type(**dict.fromkeys(Detection._fields, float))  # As the ker
 
 def known(value: float) -> float | None:
     return value if value == value else None
+
+
+def known_score(value: float) -> float | None:
+    """Round it to three decimals too. `round(value, 3)` takes several times as long."""
+    return round(1e3 * value) / 1e3 if value == value else None
 
 
 def packed(detections: Iterable[Detection]) -> Records:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sbldoa.aliases import Floats
-from sbldoa.jit.compiler import helper, kernel
+from sbldoa.jit.compiler import helper, linked
 
 SILENT_DB = -200.0
 _DEAD = 10 ** (-35 / 20)  # Of the median microphone's RMS.
@@ -16,6 +16,9 @@ _RANGE = 1e-100, 1e100  # Of the RMS. Below it a channel is silent, and above it
 # A flat top counts as clipping only after a step this large, unlike a crest; and of the peak.
 _CORNER, _CORNER_SHARE = 5e-4, 0.005
 _TRANSIENT = 4.0  # Times the RMS. A clap's peaks are this high, and too brief for flat tops.
+# The rows of a block's figures. The RMS is -1 if it is not finite, and a channel with the samples
+# of an earlier one has that one's number, counted from 1.
+MEAN, _RMS, _CLIPPED, _COPIED, _TENTHS_DB = range(5)
 _FAULTS = {
     "dead": "silent and left out; check the wiring and the channel map",
     "invalid": "holding NaN or infinite samples and left out; check the sender's sample format",
@@ -63,11 +66,10 @@ def channel_health(
 
     Without `equal_levels`, a channel may well be silent or equal another, as in ambisonics.
     """
-    figures = _measure(samples, start, end)
-    _, rms, clipped, copied, tenths_db = figures.tolist()
-    levels, loudest = [value / 10 for value in tenths_db], max(rms)
-    if min(rms) > max(_DEAD * loudest, _RANGE[0]) and not (any(clipped) or any(copied)):
-        return Health(["ok"] * len(rms), levels, [], tuple(range(len(rms))), figures[0], loudest)
+    figures = measure(samples, start, end)
+    if loudest := healthy_rms(figures, math.inf):
+        return all_healthy(figures, loudest)
+    (_, rms, clipped, copied, _), levels = figures.tolist(), _levels_db(figures)
     live = sorted(value for value in rms if value > _RANGE[0])
     least = live[len(live) // 2] * _DEAD if live else -0.5
     if not equal_levels:
@@ -91,7 +93,32 @@ def channel_health(
         usable = ()
         warnings.append("All channels are identical, so they hold no direction.")
     copies = tuple((int(copied[i]) - 1, i) for i in usable if copied[i])
-    return Health(states, levels, warnings, usable, figures[0], live[-1] if live else 0.0, copies)
+    return Health(
+        states, levels, warnings, usable, figures[MEAN], live[-1] if live else 0.0, copies
+    )
+
+
+def all_healthy(figures: Floats, rms: float) -> Health:
+    """Return the health of a block for which `healthy_rms` has given this `rms`."""
+    n = figures.shape[1]
+    return Health(["ok"] * n, _levels_db(figures), [], tuple(range(n)), figures[MEAN], rms)
+
+
+def _levels_db(figures: Floats) -> list[float]:
+    return [tenths / 10 for tenths in figures[_TENTHS_DB].tolist()]
+
+
+@linked
+def healthy_rms(figures: Floats, most_spread_db: float) -> float:
+    """Return the largest RMS, or 0 at any sign of a fault or if the levels differ by more."""
+    low = high = n_faults = 0
+    for i in range(figures.shape[1]):
+        low = i if figures[_RMS, i] < figures[_RMS, low] else low
+        high = i if figures[_RMS, i] > figures[_RMS, high] else high
+        n_faults += (figures[_CLIPPED, i] > 0) | (figures[_COPIED, i] > 0)
+    is_live = figures[_RMS, low] > max(_DEAD * figures[_RMS, high], _RANGE[0])
+    is_even = figures[_TENTHS_DB, high] - figures[_TENTHS_DB, low] < 10 * most_spread_db
+    return float(figures[_RMS, high]) if is_live & is_even & (n_faults == 0) else 0.0
 
 
 @helper
@@ -110,11 +137,9 @@ def _is_clipped(x: Floats, mean: float, rms: float, at_full_scale: int) -> bool:
     return flat > 2 or at_limit > 3 or (at_full_scale > 3 and peak < 2)
 
 
-@kernel
-def _measure(samples: Floats, start: int, end: int) -> Floats:
-    """Return rows of the mean, the RMS (-1 if not finite), a flag for clipping, the
-    number from 1 of an earlier channel with the same samples, and the level in tenths of a dB.
-    """
+@linked
+def measure(samples: Floats, start: int, end: int) -> Floats:
+    """Return the figures (5, microphones) of samples[:, start:end]."""
     figures = np.zeros((5, len(samples)))
     for i in range(len(samples)):
         x = samples[i][start:end]
@@ -125,22 +150,22 @@ def _measure(samples: Floats, start: int, end: int) -> Floats:
             squares += (x[t] - first) ** 2
         variance = squares / len(x) - (total / len(x)) ** 2
         if not variance < _RANGE[1] ** 2:
-            figures[1, i], figures[4, i] = -1.0, 10 * SILENT_DB
+            figures[_RMS, i], figures[_TENTHS_DB, i] = -1.0, 10 * SILENT_DB
             continue
-        figures[0, i], figures[1, i] = first + total / len(x), math.sqrt(max(variance, 0.0))
-        figures[4, i] = max(np.rint(200 * math.log10(figures[1, i])), 10 * SILENT_DB)
-        mean, least = figures[0, i], max(0.01, 0.8 * figures[1, i])
+        figures[MEAN, i], figures[_RMS, i] = first + total / len(x), math.sqrt(max(variance, 0.0))
+        figures[_TENTHS_DB, i] = max(np.rint(200 * math.log10(figures[_RMS, i])), 10 * SILENT_DB)
+        mean, least = figures[MEAN, i], max(0.01, 0.8 * figures[_RMS, i])
         for t in range(len(x) - 2):
             is_flat = (x[t] == x[t + 2]) | (abs(x[t] - mean) > _TRANSIENT * least)
             repeats += (x[t] == x[t + 1]) & is_flat & (abs(x[t] - mean) > least)
             at_full_scale += (abs(x[t]) > 0.9999) & (abs(x[t]) <= 1.0)
         if repeats or at_full_scale > 3:
-            figures[2, i] = _is_clipped(x, mean, figures[1, i], at_full_scale)
+            figures[_CLIPPED, i] = _is_clipped(x, mean, figures[_RMS, i], at_full_scale)
         for j in range(i):
-            if abs(figures[1, j] - figures[1, i]) <= 1e-9 * figures[1, i]:
+            if abs(figures[_RMS, j] - figures[_RMS, i]) <= 1e-9 * figures[_RMS, i]:
                 differences = 0
                 for t in range(len(x)):
                     differences += x[t] != samples[j, start + t]
                 if differences == 0:
-                    figures[3, i] = j + 1
+                    figures[_COPIED, i] = j + 1
     return figures

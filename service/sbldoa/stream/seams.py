@@ -30,6 +30,7 @@ class Spectra(NamedTuple):
         playback: The same of the device's playback channels (channels, samples).
         padded: The first frame reaches back before the signal, as at the start or after a gap.
         model_error: The steering vectors' relative error, as far as earlier blocks have shown it.
+        is_skipped: For the stages: as in `Findings`.
     """
 
     values: Complexes
@@ -40,6 +41,7 @@ class Spectra(NamedTuple):
     playback: Floats
     padded: bool
     model_error: float = 0.0
+    is_skipped: bool = False
 
 
 class FrontEnd(Protocol):
@@ -63,12 +65,16 @@ class FrontEnd(Protocol):
 
 
 class Findings(NamedTuple):
-    """A block's `Detection`s, best first, its gamma on the plan's grid, and what that took."""
+    """A block's `Detection`s, best first, its gamma on the plan's grid, and what that took.
+
+    A block `is_skipped` if it held only unchanged noise. It then repeats the last gamma.
+    """
 
     detections: Records
     spectrum: Floats
     warnings: list[str]
     iterations: int
+    is_skipped: bool = False
 
 
 class Finder(Protocol):

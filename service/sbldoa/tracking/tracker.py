@@ -8,14 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from sbldoa.aliases import Floats, Indices
+from sbldoa.dataclass_tools import replaced
 from sbldoa.geometry.chart import in_sectors
 from sbldoa.geometry.space import Chart
-from sbldoa.jit.compiler import helper, kernel
+from sbldoa.jit.compiler import helper, linked
+from sbldoa.jit.pinning import pinned
 from sbldoa.jit.records import Records
 from sbldoa.stream.detection import (
     MAX_GATE_RAD,
     Detection,
     known,
+    known_score,
     packed,
     unpacked,
 )
@@ -37,6 +40,7 @@ _DECAY_PER_S = 6.0  # What a second with no detection takes off the log-odds of 
 _SHOWN_DB = 6.0  # When there are too many tracks, a listed one gives way to one this much stronger.
 _N_LEVEL = 3.0  # A track's level counts in full after this many detections.
 _HIDDEN = -1  # In place of an id: the detection belongs to a source that is not to be reported.
+_BLANK_TRACK = Track(0, 0.0, None, 0.0, False)
 
 
 class _TrackerSettings(NamedTuple):
@@ -53,6 +57,30 @@ class _TrackerSettings(NamedTuple):
     lag_s: float
 
 
+class TrackTable(NamedTuple):
+    """`rows` has one `STATE` for each track, whether it is tentative, confirmed or ended."""
+
+    settings: _TrackerSettings
+    rows: Records
+
+
+class Moment(NamedTuple):
+    """The tracker's time of a block, since the last one and of the first; and the next free id."""
+
+    time_s: float
+    elapsed_s: float
+    start_s: float
+    next_id: int
+
+
+class Report(NamedTuple):
+    """The arguments of `_track` for each track to show, each detection's id, and the next id."""
+
+    shown: Floats
+    owners: Indices
+    next_id: int
+
+
 class Tracker:
     """Sources that the settings hide are followed too, so that they disturb no other track."""
 
@@ -60,7 +88,7 @@ class Tracker:
         self.next_id, self._time_scale = first_id, plan.time_scale
         self._time_s = self._origin_s = 0.0  # The tracker's time, and the stream's when that is 0.
         self._start_s = math.inf  # The tracker's time at the first block.
-        self._table = np.zeros(_MOST_KNOWN, STATE)
+        self._rows = np.zeros(_MOST_KNOWN, STATE)
         self._last: tuple[Records, Indices] = packed([]), np.empty(0, np.int64)
         self.configure(plan)
 
@@ -78,6 +106,7 @@ class Tracker:
             settings.n_sources or _MOST_TRACKS,
             *(time_s / plan.time_scale for time_s in times_s),
         )
+        self._table = pinned(TrackTable(self._settings, self._rows))
 
     @property
     def assigned(self) -> list[tuple[int, Detection]]:
@@ -91,7 +120,7 @@ class Tracker:
             return self.clear()
         self._origin_s -= pause_s
         self._time_s, self._start_s = self._time_s + pause_s / self._time_scale, math.inf
-        self._table["status"][self._table["status"] == TENTATIVE] = FREE
+        self._rows["status"][self._rows["status"] == TENTATIVE] = FREE
 
     @property
     def detection_ids(self) -> list[int | None]:
@@ -99,7 +128,7 @@ class Tracker:
         return [key if key > 0 else None for key in self._last[1].tolist()]
 
     def clear(self) -> None:
-        self._table["status"], self._start_s = FREE, math.inf
+        self._rows["status"], self._start_s = FREE, math.inf
 
     def step(
         self, time_s: float, detections: Records, turn: turning.Turn | None = None
@@ -108,49 +137,58 @@ class Tracker:
 
         It marks the steady detections, and widens the error bars of all if the array is turning.
         """
+        table, moment = self.prepare(time_s)
+        if not turn:
+            return self.finish(time_s, detections, advance(table, moment, detections))
+        # Detections belong to the block's middle, and tracks are reported at its end.
+        turning.blur(detections, turn.sweep_deg)
+        self._turning.rotate(table.rows, turn.middle_deg - turn.last_end_deg)
+        self._turning.choose_sides(table.rows, detections, moment.time_s)
+        owners = _step(table, moment, detections)
+        self._turning.rotate(table.rows, turn.end_deg - turn.middle_deg)
+        tracks = self.finish(time_s, detections, _report(table, moment, detections, owners))
+        return [self._turning.in_world(table.rows, track, turn.end_deg) for track in tracks]
+
+    def prepare(self, time_s: float) -> tuple[TrackTable, Moment]:
+        """Return the first arguments of `advance`, for a caller that does not use `step`."""
         time_s = (time_s - self._origin_s) / self._time_scale
-        elapsed_s, self._time_s = time_s - self._time_s, time_s
-        self._start_s, table = min(self._start_s, time_s), self._table
-        if turn:  # Detections belong to the block's middle, and tracks are reported at its end.
-            turning.blur(detections, turn.sweep_deg)
-            self._turning.rotate(table, turn.middle_deg - turn.last_end_deg)
-            self._turning.choose_sides(table, detections, time_s)
-        owners = _step(self._settings, table, detections, time_s, elapsed_s, self._start_s)
-        if turn:
-            self._turning.rotate(table, turn.end_deg - turn.middle_deg)
-        shown, self.next_id = _report(
-            self._settings, table, detections, owners, time_s, self.next_id
-        )
-        self._last = detections, owners
-        tracks = [_track(*row) for row in sorted(shown.tolist())]
-        return [self._turning.in_world(table, t, turn.end_deg) for t in tracks] if turn else tracks
+        start_s = min(self._start_s, time_s)
+        return self._table, Moment(time_s, time_s - self._time_s, start_s, self.next_id)
+
+    def finish(self, time_s: float, detections: Records, report: Report) -> list[Track]:
+        """Take the result of `advance`, and return the tracks as `step` does."""
+        self._time_s = (time_s - self._origin_s) / self._time_scale
+        self._start_s, self.next_id = min(self._start_s, self._time_s), report.next_id
+        self._last = detections, report.owners
+        return [_track(*row) for row in sorted(report.shown.tolist())]
 
 
 def _track(*row: float) -> Track:
     track_id, azimuth_deg, elevation_deg, std_deg, active, speech, hz, power_db, steady = row
-    return Track(
-        int(track_id),
-        azimuth_deg,
-        known(elevation_deg),
-        std_deg,
-        bool(active),
-        known(round(speech, 3)),
-        known(hz),
+    return replaced(
+        _BLANK_TRACK,
+        id=int(track_id),
+        azimuth_deg=azimuth_deg,
+        elevation_deg=known(elevation_deg),
+        std_deg=std_deg,
+        active=bool(active),
+        speech=known_score(speech),
+        frequency_hz=known(hz),
         power_db=power_db,
         steady=bool(steady),
     )
 
 
-@kernel
-def _step(
-    settings: _TrackerSettings,
-    table: Records,
-    detections: Records,
-    time_s: float,
-    elapsed_s: float,
-    start_s: float,
-) -> Indices:
+@linked
+def advance(tracks: TrackTable, moment: Moment, detections: Records) -> Report:
+    """Take one block's detections, for an array that has no heading."""
+    return _report(tracks, moment, detections, _step(tracks, moment, detections))
+
+
+@linked
+def _step(tracks: TrackTable, moment: Moment, detections: Records) -> Indices:
     """End, predict, assign and start tracks. Returns each detection's row, or -1."""
+    settings, table, (time_s, elapsed_s, start_s, _) = tracks.settings, tracks.rows, moment
     used = 0
     for row in range(len(table)):
         silence_s = time_s - table[row].detected_s
@@ -197,20 +235,14 @@ def _has_sounded(table: Records, row: int, time_s: float) -> bool:
     return bool((table[row].status == CONFIRMED) & (time_s - table[row].active_s < 1.0))
 
 
-@kernel
-def _report(
-    settings: _TrackerSettings,
-    table: Records,
-    detections: Records,
-    owners: Indices,
-    time_s: float,
-    next_id: int,
-) -> tuple[Floats, int]:
-    """Return the tracks that the settings let through, and the next id.
+@linked
+def _report(tracks: TrackTable, moment: Moment, detections: Records, owners: Indices) -> Report:
+    """Return the tracks that the settings let through.
 
     A track gets its id when it first shows. `owners` changes from each detection's row to its id,
     0 for none, or `_HIDDEN`.
     """
+    settings, table, time_s, next_id = tracks.settings, tracks.rows, moment.time_s, moment.next_id
     shown, ids, count = np.empty((settings.most + 1, 9)), np.zeros(len(table), np.int64), 0
     for _ in range(len(table)):
         row = _highest_priority(table, ids, time_s)
@@ -234,7 +266,7 @@ def _report(
             owners[column] = table[row].id
         if (owners[column] == 0) & (detection.ignored > 0):
             owners[column] = _HIDDEN
-    return shown[:count], next_id
+    return Report(shown[:count], owners, next_id)
 
 
 @helper

@@ -44,6 +44,11 @@ class StaticDetector:
         # Between the channels' levels: the recent highest, and the highest with no fault.
         self._spread_db = self._sound_spread_db = 0.0
 
+    def most_spread_db(self, n_frames: int) -> float:
+        """Return how far the next block's levels may differ for `screen` to leave it alone."""
+        is_due = self._static or self._n_frames + n_frames >= self._due
+        return 0.0 if is_due else self._spread_db + _STEP_DB - 0.01  # Less, to allow for rounding.
+
     def screen(
         self, health: Health, values: Complexes, scales: Floats, channels: list[int]
     ) -> Health:

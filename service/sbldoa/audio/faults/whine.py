@@ -52,6 +52,10 @@ class WhineCanceller:
         self.warnings: list[str] = []
         self.is_cancelling = False
 
+    def is_resting(self, n_samples: int) -> bool:
+        """Whether so many more samples will be neither probed nor changed."""
+        return self._wait > n_samples and not (self.is_cancelling or self.warnings)
+
     def watch(self, block: Floats, end: int, health: Health) -> None:
         """Probe block[:, hop:end], the new samples, if that is due."""
         self._wait -= end - self._plan.hop

@@ -17,7 +17,8 @@ class State(NamedTuple):
 
     context: Floats  # The features of the array and the band.
     n_bins: int
-    n_lags: int
+    twiddles: Floats  # For the FFT from a spectrum to its lags.
+    lag_zones: Indices
     starts: Indices  # Each region's first band, and BANDS.
     chance: Floats  # As in `WhiteningTables`.
     axis: Floats  # A line's direction or a plane's normal.

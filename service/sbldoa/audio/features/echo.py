@@ -5,14 +5,14 @@ A candidate's reference is the strongest other candidate.
 
 import numpy as np
 
-from sbldoa.aliases import Complexes, Floats, Indices
+from sbldoa.aliases import Floats, Indices
 from sbldoa.audio.candidates import MAX_CANDIDATES
 from sbldoa.audio.features import FORGETTING, State
 from sbldoa.audio.matching import MISMATCH
 from sbldoa.dsp import batched
 from sbldoa.dsp.batched import BANDS, f32
 from sbldoa.jit.compiler import kernel
-from sbldoa.jit.simd import BAND_GROUPS, maximum, minimum, reduce_sum, sqrt
+from sbldoa.jit.simd import BAND_GROUPS, N_LANES, maximum, minimum, reduce_sum, sqrt
 
 
 @kernel
@@ -24,13 +24,13 @@ def echo_test(
     units: Floats,
     beams: Floats,
     weights: Floats,
-    series: Complexes,
+    series: Floats,
 ) -> Floats:
     """Beamform each candidate with a null on its reference, and correlate the two signals.
 
     For a delayed copy, the cross-spectrum has a linear phase. It is summed for each pair of slots
     in `cross` (S, S, bins of a band, 2, BANDS), with the magnitudes in `sizes` (S, S), and their
-    ratio goes to `series` (K, bins).
+    ratio goes to lane 2 k of the FFT's batches in `series`.
 
     Returns rows (K, 3, BANDS): the weighted excess match after the null, this block's magnitudes,
     and 1 less the match of the two steering vectors.
@@ -65,7 +65,9 @@ def echo_test(
             rows[k, 0, f], rows[k, 1, f], rows[k, 2, f] = excess / (1 - chance[f]), magnitude, apart
             size += reduce_sum(magnitude)
         sizes[pair], scale = size, f32((reference != k) / size)
+        batch, lane = series[2 * k // N_LANES], 2 * k % N_LANES
         for f in range(BANDS):
-            for g in range(width):
-                series[k, f * width + g] = complex(scale * own[g, 0, f], scale * own[g, 1, f])
+            for g in range(width):  # Conjugated, so that the FFT gives the inverse's magnitudes.
+                batch[0, f * width + g, lane] = scale * own[g, 0, f]
+                batch[1, f * width + g, lane] = -scale * own[g, 1, f]
     return rows

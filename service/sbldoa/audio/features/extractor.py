@@ -5,16 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sbldoa.aliases import Complexes, Floats, Indices
+from sbldoa.aliases import Floats, Indices
 from sbldoa.audio.candidates import MAX_CANDIDATES, Active
 from sbldoa.audio.features import State, echo, evidence, spatial, spectral
 from sbldoa.audio.matching import MASKED, WhiteningTables
 from sbldoa.audio.plan import AudioPlan
 from sbldoa.audio.points import Points
 from sbldoa.audio.worker import SblResult
+from sbldoa.dsp import fft
 from sbldoa.dsp.batched import BANDS, f32
 from sbldoa.geometry.space import LINE, PLANE
 from sbldoa.jit.compiler import kernel
+from sbldoa.jit.simd import N_LANES
 
 _CONTEXT = spectral.START + spectral.SIZE  # The last columns describe the array and the band.
 N_FEATURES = _CONTEXT + 11
@@ -37,82 +39,60 @@ class Features(NamedTuple):
     diffuse: float
 
 
-class FeatureExtractor:
-    """For one band and one set of microphones."""
-
-    def __init__(self, plan: AudioPlan, whitening: WhiteningTables) -> None:
-        width, n_bins = plan.bins_per_band, plan.last_bin - plan.first_bin + 1
-        shares = np.arange(BANDS) * width / n_bins
-        n_lags = max(2 * spectral.FINE_BINS, 1 << (BANDS * width - 1).bit_length())
-        sharpness = plan.model.sharpness(plan.model.speed / plan.band_hz[1])
-        context = (
-            2 / len(whitening.order),
-            math.log(len(whitening.order)),
-            plan.space.kind == LINE,
-            plan.space.kind == PLANE,
-            plan.model.is_free_air,
-            math.log(sharpness[0]),
-            sharpness[plan.space.kind - 1] / sharpness[0],
-            math.log(n_bins),
-            math.log(plan.band_hz[0] / plan.band_hz[1]),
-            whitening.chance[: math.ceil(n_bins / width)].mean(),
-        )
-        self._zones = spectral.lag_zones(n_lags)
-        self._state = State(
-            np.array(context),
-            n_bins,
-            n_lags,
-            np.r_[0, np.searchsorted(shares, evidence.REGION_EDGES, "right"), BANDS],
-            whitening.chance,
-            np.array(plan.space.axes[0 if plan.space.kind == LINE else 2]),
-            np.zeros((MAX_CANDIDATES, MAX_CANDIDATES, width, 2, BANDS), f32),
-            np.zeros((MAX_CANDIDATES, MAX_CANDIDATES)),
-            np.zeros(MAX_CANDIDATES),
-            np.zeros((MAX_CANDIDATES, BANDS)),
-            np.zeros((MAX_CANDIDATES, spectral.FINE_BINS)),
-            np.zeros((MAX_CANDIDATES, 2)),
-        )
-
-    def extract(
-        self,
-        age: Indices,
-        active: Active,
-        block: Points,
-        result: SblResult,
-        units: Floats,
-        beams: Floats,
-        scores: Floats,
-        gains: Floats,
-        steps: Floats,
-    ) -> Features:
-        """`units`, `beams` and `scores` come from `match_points`, and `gains` from SBL."""
-        model = result.bands, result.noise, gains
-        features, series, support, power = _write(
-            self._state, age, active, block, units, beams, scores, steps, *model
-        )
-        spectral.write_lags(np.fft.ifft(series), self._zones, features)
-        return Features(features, steps, support, power, result.diffuse)
+def new_state(plan: AudioPlan, whitening: WhiteningTables) -> State:
+    """Return the state for one band and one set of microphones."""
+    width, n_bins = plan.bins_per_band, plan.last_bin - plan.first_bin + 1
+    shares = np.arange(BANDS) * width / n_bins
+    n_lags = max(2 * spectral.FINE_BINS, 1 << (BANDS * width - 1).bit_length())
+    sharpness = plan.model.sharpness(plan.model.speed / plan.band_hz[1])
+    context = (
+        2 / len(whitening.order),
+        math.log(len(whitening.order)),
+        plan.space.kind == LINE,
+        plan.space.kind == PLANE,
+        plan.model.is_free_air,
+        math.log(sharpness[0]),
+        sharpness[plan.space.kind - 1] / sharpness[0],
+        math.log(n_bins),
+        math.log(plan.band_hz[0] / plan.band_hz[1]),
+        whitening.chance[: math.ceil(n_bins / width)].mean(),
+    )
+    return State(
+        np.array(context),
+        n_bins,
+        fft.twiddles(n_lags),
+        spectral.lag_zones(n_lags),
+        np.r_[0, np.searchsorted(shares, evidence.REGION_EDGES, "right"), BANDS],
+        whitening.chance,
+        np.array(plan.space.axes[0 if plan.space.kind == LINE else 2]),
+        np.zeros((MAX_CANDIDATES, MAX_CANDIDATES, width, 2, BANDS), f32),
+        np.zeros((MAX_CANDIDATES, MAX_CANDIDATES)),
+        np.zeros(MAX_CANDIDATES),
+        np.zeros((MAX_CANDIDATES, BANDS)),
+        np.zeros((MAX_CANDIDATES, spectral.FINE_BINS)),
+        np.zeros((MAX_CANDIDATES, 2)),
+    )
 
 
 @kernel
-def _write(
+def extract(
     state: State,
     age: Indices,
     active: Active,
     block: Points,
+    result: SblResult,
     units: Floats,
     beams: Floats,
     scores: Floats,
-    steps: Floats,
-    bands: Floats,
-    noise: Floats,
     gains: Floats,
-) -> tuple[Floats, Complexes, Floats, Floats]:
-    """Return the features but those of the lags, the series for these, support and power."""
+    steps: Floats,
+) -> Features:
+    """`units`, `beams` and `scores` come from `match_points`, and `gains` from SBL."""
     slots, n_active = active.slots, len(active.slots)
     width, weights = state.cross.shape[2], block.weights
     features, power = np.empty((n_active, N_FEATURES), f32), np.zeros(n_active)
-    series, totals = np.zeros((2 * n_active, state.n_lags), np.complex64), np.zeros(n_active)
+    n_batches, totals = (2 * n_active + N_LANES - 1) // N_LANES, np.zeros(n_active)
+    series = np.zeros((n_batches, 2, state.twiddles.shape[1], N_LANES), f32)
     for k in range(n_active):
         features[k, _CONTEXT] = math.log(len(weights) // width)
         for column in range(len(state.context)):
@@ -123,11 +103,20 @@ def _write(
     references = _references(totals)
     echo_rows = echo.echo_test(state, age, slots, references, units, beams, weights, series)
     support = evidence.write(
-        state.starts, active, weights, bands, noise, scores, echo_rows, gains, features
+        state.starts,
+        active,
+        weights,
+        result.bands,
+        result.noise,
+        scores,
+        echo_rows,
+        gains,
+        features,
     )
     spatial.write(state, age, active, references, steps, support, scores, features)
     spectral.write_spectra(state, age, slots, references, beams, block, series, features)
-    return features, series, support, power
+    spectral.write_lags(state, series, features)
+    return Features(features, steps, support, power, result.diffuse)
 
 
 @kernel

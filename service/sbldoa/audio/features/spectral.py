@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
-from sbldoa.aliases import Complexes, Floats, Indices
+from sbldoa.aliases import Floats, Indices
 from sbldoa.audio.features import State, spatial
 from sbldoa.audio.features.evidence import log_share
 from sbldoa.audio.points import Points
+from sbldoa.dsp import fft
 from sbldoa.dsp.batched import BANDS, f32
 from sbldoa.jit.compiler import helper, kernel
-from sbldoa.jit.simd import BAND_GROUPS, reduce_sum
+from sbldoa.jit.simd import BAND_GROUPS, LANES, N_LANES, maximum, reduce_sum
 from sbldoa.jit.stack import scratch
 
 START, SIZE = spatial.START + spatial.SIZE, 24
@@ -27,14 +28,14 @@ def write_spectra(
     references: Indices,
     beams: Floats,
     block: Points,
-    series: Complexes,
+    series: Floats,
     features: Floats,
 ) -> None:
     """Write the features of the block's magnitudes under each candidate's squared mask.
 
     For each slot, `harmonics` (S, FINE_BINS) keeps the last spectrum divided by its moving average,
-    and `levels` (S, 2) the last and the decaying highest log-level. The harmonics also go to the
-    last K rows of `series`, whose transform shows a pitch.
+    and `levels` (S, 2) the last and the decaying highest log-level. The harmonics also go to
+    lane 2 k + 1 of `series`, whose transform shows a pitch.
     """
     magnitudes, unit, width = block.magnitudes, block.unit, state.cross.shape[2]
     n_bins, harmonics, levels = state.n_bins, state.harmonics, state.levels
@@ -73,7 +74,7 @@ def write_spectra(
             product += now * last
             squares += now * now
             before += last * last
-            series[len(slots) + k, b] = harmonics[slot, b] = now
+            series[2 * k // N_LANES, 0, b, 2 * k % N_LANES + 1] = harmonics[slot, b] = now
         out[8], out[9] = math.log(0.1 + squares), product / math.sqrt(squares * before)
 
         total, highest, lowest, late = 1e-20, 0.0, math.inf, 0.0
@@ -119,25 +120,31 @@ def lag_zones(n_lags: int) -> Indices:
 
 
 @kernel
-def write_lags(lags: Complexes, zones: Indices, features: Floats) -> None:
-    """`lags` (2 K, lags) has the echo test's correlations, then the transformed harmonics."""
-    n_active, n_lags = len(features), lags.shape[1]
-    for k in range(n_active):
-        squares, out, pitch = f32(0), features[k, START:], f32(0)
-        for zone in range(3):
-            follows = leads = f32(0)
-            for lag in range(zones[zone], zones[zone + 1]):
-                later, earlier = _squared(lags[k, lag]), _squared(lags[k, n_lags - lag])
-                follows, leads = max(follows, later), max(leads, earlier)
-                squares += later + earlier
-            out[zone] = math.log(n_lags * math.sqrt(follows) + 0.01)
-            out[3 + zone] = math.log(n_lags * math.sqrt(leads) + 0.01)
-        for lag in range(zones[4], zones[5]):
-            pitch = max(pitch, _squared(lags[n_active + k, lag]))
-        out[6] = math.log(math.sqrt(squares * n_lags) + 0.01)
-        out[7] = math.log(1 + n_lags * math.sqrt(pitch))
+def write_lags(state: State, series: Floats, features: Floats) -> None:
+    """Transform the cross-spectra and harmonics in `series`, and write their peaks in each zone."""
+    zones, n_lags = state.lag_zones, series.shape[2]
+    # For each lane: the peaks at later lags, at earlier ones and of the pitch, and the total.
+    peaks = np.empty((8, N_LANES), f32)
+    for k in range(len(features)):
+        out, lane = features[k, START:], 2 * k % N_LANES
+        if lane == 0:
+            _lag_peaks(fft.transform(series[2 * k // N_LANES], state.twiddles), zones, peaks)
+        for zone in range(6):
+            out[zone] = math.log(math.sqrt(peaks[zone, lane]) + 0.01)
+        out[6] = math.log(math.sqrt(peaks[7, lane] / n_lags) + 0.01)
+        out[7] = math.log(1 + math.sqrt(peaks[6, lane + 1]))
 
 
 @helper
-def _squared(value: np.complex64) -> np.float32:
-    return value.real * value.real + value.imag * value.imag
+def _lag_peaks(lags: Floats, zones: Indices, peaks: Floats) -> None:
+    """Write the highest squared magnitude of each zone, and the sum over the first six."""
+    for f in LANES:
+        total = 0.0
+        for zone in range(7):
+            highest, edge = 0.0, 4 if zone == 6 else zone % 3
+            for lag in range(zones[edge], zones[edge + 1]):
+                at = lags.shape[1] - lag if zone // 3 == 1 else lag
+                square = lags[0, at, f] * lags[0, at, f] + lags[1, at, f] * lags[1, at, f]
+                highest, total = maximum(highest, square), total + f32(zone < 6) * square
+            peaks[zone, f] = highest
+        peaks[7, f] = total

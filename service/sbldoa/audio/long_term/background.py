@@ -4,6 +4,7 @@ It is cheap, and only proposes directions for the full analysis.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from sbldoa.bayes.wideband.peaks import pool_peaks
 from sbldoa.bayes.wideband.tables import SblTables
 from sbldoa.dsp.batched import BANDS, f32
 from sbldoa.jit.compiler import kernel
+from sbldoa.jit.simd import BAND_GROUPS, maximum, minimum
 from sbldoa.stream.settings import MAX_FRAME_SOURCES
 
 _TOLERANCE, _MAX_ITERATIONS = 0.05, 8
@@ -22,20 +24,26 @@ _MEMORY_FRAMES = 80  # The running covariance's time constant: 1.3 s at the time
 _ENOUGH_AT_FLOOR = 0.15  # Of all points. Fewer hold little but the reverberation of loud sounds.
 
 
+class Sums(NamedTuple):
+    """Running sums: of outer products (2, n, n, BANDS), and of the points at the floor, and all."""
+
+    products: Floats
+    counts: Floats
+
+
 class Background:
     def __init__(self, plan: AudioPlan, tables: SblTables) -> None:
         self._plan, self._tables, n = plan, tables, len(tables.diffuse)
-        self._sums, self._totals = np.zeros((2, n, n, BANDS), f32), np.zeros((2, BANDS), f32)
+        self.sums = Sums(np.zeros((2, n, n, BANDS), f32), np.zeros((2, BANDS), f32))
         self._gamma, self._noise = np.zeros(len(plan.grid)), np.full((2, BANDS), 0.5, f32)
 
-    def add(self, points: Points, n_frames: int) -> None:
-        kept = math.exp(-n_frames / _MEMORY_FRAMES)
-        _add(points.snapshots, points.weights, kept, self._sums, self._totals)
+    def clear(self) -> None:
+        self.sums.products[:], self.sums.counts[:], self._gamma[:], self._noise[:] = 0, 0, 0, 0.5
 
     def peaks(self) -> tuple[Floats, Floats]:
         """Return gamma's peaks (K, 3), and their shares of the background (K,)."""
-        plan, tables, count = self._plan, self._tables, self._totals[0]
-        covariance = self._sums / (count + f32(1e-20))
+        plan, tables, count = self._plan, self._tables, self.sums.counts[0]
+        covariance = self.sums.products / (count + f32(1e-20))
         bands = np.array([count / (count.max() + 1e-20), count], f32)
         state = self._gamma, self._noise
         update_gamma(
@@ -51,29 +59,28 @@ class Background:
         directions, share = pool_peaks(
             tables, plan.space.chart, self._gamma, MAX_FRAME_SOURCES, radius
         )
-        at_floor = count.sum() / (self._totals[1].sum() + 1e-20)
+        at_floor = count.sum() / (self.sums.counts[1].sum() + 1e-20)
         return directions, share * min(1.0, at_floor / _ENOUGH_AT_FLOOR)
 
 
 @kernel
-def _add(snapshots: Floats, weights: Floats, kept: float, sums: Floats, totals: Floats) -> None:
-    """Update the running `sums` of outer products, and `totals`: the points at the floor, and all.
-
-    The small constants keep the sums out of the subnormal range, where arithmetic is slow.
-    """
-    chosen = np.empty_like(weights)
-    for f in range(BANDS):
+def add(sums: Sums, points: Points, n_frames: int) -> None:
+    """The small constants keep the sums out of the subnormal range, where arithmetic is slow."""
+    weights, products, kept = points.weights, sums.products, math.exp(-n_frames / _MEMORY_FRAMES)
+    chosen, n = np.empty((len(weights), BANDS), f32), products.shape[1]
+    for f in BAND_GROUPS:
+        for point in range(len(weights)):
+            margin = minimum(weights[point, f], AT_FLOOR - weights[point, f])
+            chosen[point, f] = minimum(maximum(1e30 * margin, 0.0), 1.0)  # 1 if it is positive.
+    covariance = band_covariances(points.snapshots, chosen, n)[0]
+    for f in BAND_GROUPS:
         count = every = 0.0
         for point in range(len(weights)):
-            chosen[point, f] = 0 < weights[point, f] < AT_FLOOR
-            count, every = count + chosen[point, f], every + (weights[point, f] > 0)
-        totals[0, f] = kept * totals[0, f] + count + 1e-9
-        totals[1, f] = kept * totals[1, f] + every + 1e-9
-    covariance = band_covariances(snapshots, chosen, sums.shape[1])[0]
-    counts = chosen.sum(axis=0)
-    for part in range(2):
-        for i in range(sums.shape[1]):
-            for j in range(sums.shape[1]):
-                for f in range(BANDS):
-                    new = counts[f] * covariance[part, i, j, f] + 1e-20
-                    sums[part, i, j, f] = kept * sums[part, i, j, f] + new
+            count, every = count + chosen[point, f], every + minimum(1e30 * weights[point, f], 1.0)
+        sums.counts[0, f] = kept * sums.counts[0, f] + count + 1e-9
+        sums.counts[1, f] = kept * sums.counts[1, f] + every + 1e-9
+        for part in range(2):
+            for i in range(n):
+                for j in range(n):
+                    new = count * covariance[part, i, j, f] + 1e-20
+                    products[part, i, j, f] = kept * products[part, i, j, f] + new

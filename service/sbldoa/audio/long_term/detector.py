@@ -31,6 +31,20 @@ class LongTermDetector:
         self._schedule = Schedule(plan, tables, self._analyser)
         self._to_mean_square = plan.bins_per_band / (0.75 * plan.hop**2)  # Parseval, Hann frames.
         self.add, self.turn = self._schedule.add, self._schedule.turn
+        self.background = self._schedule.background.sums
+
+    @property
+    def needs_review(self) -> bool:
+        """Whether the next block needs `merge`, or `add` with SBL's result."""
+        sources = self._schedule.sources
+        has_din = sources is not None and sources.din_power > 0
+        return has_din or self._schedule.is_check_due or self.has_sources
+
+    @property
+    def has_sources(self) -> bool:
+        """Whether `merge` may add a detection."""
+        sources = self._schedule.sources
+        return sources is not None and True in sources.is_reported.tolist()
 
     def merge(
         self, found: Records, copies: Floats, settings: DetectionSettings, model_error: float
@@ -44,7 +58,7 @@ class LongTermDetector:
             return found
         if sources.din_power and len(found):
             self._discount_din(found, sources)
-        if not sources.is_reported.any():
+        if not self.has_sources:
             return found
         are_near, reach_rad = self._analyser.are_near, self._analyser.reach_rad
         apart_rad = distances(settings.chart, sources.directions, directions_of(found))

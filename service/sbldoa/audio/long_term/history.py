@@ -70,7 +70,9 @@ class History:
     def add(self, spectra: Spectra) -> int:
         """Return the number of frames that the block has added."""
         bins = slice(self._plan.first_bin, self._plan.last_bin + 1)
-        values = spectra.values[:, int(spectra.padded) :, bins].copy()
+        values = spectra.values[:, int(spectra.padded) :, bins]
+        if 2 * self._n_bins < self._plan.hop:  # A view would keep all the other bins in memory.
+            values = values.copy()
         self._blocks.append((values, 2 * math.log(spectra.health.rms)))
         self._n_frames += values.shape[1]
         while self._n_frames - self._blocks[0][0].shape[1] >= self._max_frames:

@@ -12,7 +12,6 @@ from sbldoa.audio.long_term.background import Background
 from sbldoa.audio.long_term.history import WINDOW_FRAMES, History
 from sbldoa.audio.long_term.sources import LastingSources
 from sbldoa.audio.plan import AudioPlan
-from sbldoa.audio.points import Points
 from sbldoa.audio.worker import SblResult
 from sbldoa.bayes.wideband.tables import SblTables
 from sbldoa.jit.records import Records
@@ -43,7 +42,7 @@ class Schedule:
     """
 
     def __init__(self, plan: AudioPlan, tables: SblTables, analyser: Analyser) -> None:
-        self._plan, self._tables, self._analyser = plan, tables, analyser
+        self._plan, self._analyser = plan, analyser
         self._n_sensors = len(analyser.sensors)
         self._is_narrow = plan.beam_rad < _SHARP_RAD
         self._frames_per_token = (
@@ -53,11 +52,12 @@ class Schedule:
         self._speech = deque[Floats](maxlen=2 * WINDOW_FRAMES // _CHECK_FRAMES)
         self._diffuse_share, self._tokens, self._was_used = 0.0, float(_MAX_TOKENS), False
         self._since_check, self._since_analysis, self._skips_check = 0, 0, False
+        self.background = Background(plan, tables)
         self._restart()
 
     def _restart(self) -> None:
         self.history = History(self._plan, self._n_sensors)
-        self._background = Background(self._plan, self._tables)
+        self.background.clear()
         self.sources: LastingSources | None = None
         self._heard, self._turned_rad = _NO_DIRECTIONS, 0.0
 
@@ -67,15 +67,25 @@ class Schedule:
         if abs(self._turned_rad) > _MAX_TURN_RAD:
             self._restart()
 
-    def add(self, spectra: Spectra, points: Points, result: SblResult, found: Records) -> None:
-        """Take in a block with the network's detections, and analyse the history if that is due."""
+    @property
+    def is_check_due(self) -> bool:
+        """Whether `add` may need SBL's result for the next block."""
+        is_skipped = self.history.is_full and not self._skips_check
+        return self._since_check + self._plan.frames_per_block >= _CHECK_FRAMES and not is_skipped
+
+    def add(
+        self, spectra: Spectra, found: Records, diffuse: float, result: SblResult | None
+    ) -> None:
+        """Take in a block with the network's detections, and analyse the history if that is due.
+
+        The search has already added it to the `background`. `diffuse` is as in `SblResult`.
+        """
         if "clipping" in spectra.health.states:  # Its distortion has directions of its own.
             self._restart()
             return
         n_frames = self.history.add(spectra)
-        self._background.add(points, n_frames)
         if len(found):
-            self._diffuse_share = max(result.diffuse, _DIFFUSE_KEPT * self._diffuse_share)
+            self._diffuse_share = max(diffuse, _DIFFUSE_KEPT * self._diffuse_share)
         self._since_check += n_frames
         self._since_analysis += n_frames
         if self._since_check >= _CHECK_FRAMES:
@@ -86,7 +96,7 @@ class Schedule:
             self._speech.append(directions_of(present[present["speech"] > 0.5]))
             # Once the history is full, every other check is enough.
             self._skips_check = self.history.is_full and not self._skips_check
-            if not self._skips_check:
+            if result is not None and not self._skips_check:
                 self._analyse_if_due(directions_of(present), result)
 
     def mark_used(self) -> None:
@@ -117,7 +127,7 @@ class Schedule:
         return math.inf if is_settled and self._since_analysis < _FRAMES_PER_TOKEN else 1
 
     def _analyse_if_due(self, detected: Floats, result: SblResult) -> None:
-        old, (peaks, shares) = self.sources, self._background.peaks()
+        old, (peaks, shares) = self.sources, self.background.peaks()
         strong = peaks[shares > _PEAK_SHARE]
         pointed_at = np.concatenate([strong, result.peaks[result.mass > _BLOCK_SHARE]])
         is_sharp = self._is_narrow or self._diffuse_share < _FREE_FIELD

@@ -16,7 +16,7 @@ from sbldoa.dsp import batched
 from sbldoa.dsp.batched import BANDS, f32
 from sbldoa.dsp.peaks import highest_peaks
 from sbldoa.geometry.chart import row
-from sbldoa.jit.compiler import helper, kernel
+from sbldoa.jit.compiler import helper, kernel, linked
 from sbldoa.jit.simd import BAND_GROUPS, maximum, minimum, reduce_sum
 
 _OVERLAP = 1.5  # Points for each independent snapshot, as adjacent frames and bins share samples.
@@ -58,7 +58,7 @@ def band_covariances(snapshots: Floats, weights: Floats, n: int) -> tuple[Floats
     return covariance, bands
 
 
-@kernel
+@linked
 def update_gamma(
     tables: SblTables,
     covariance: Floats,

@@ -10,7 +10,7 @@ from sbldoa.dsp.batched import BANDS
 from sbldoa.dsp.peaks import highest_peaks
 from sbldoa.geometry.chart import dot, mix, row, step
 from sbldoa.geometry.space import Chart
-from sbldoa.jit.compiler import kernel
+from sbldoa.jit.compiler import kernel, linked
 
 
 @kernel
@@ -29,7 +29,7 @@ def peak_width(bands: Floats, frequency_hz: Floats, noise: Floats) -> float:
     return float(min(unexplained / total, 0.2) ** 0.25 * math.sqrt(total / squares))
 
 
-@kernel
+@linked
 def pool_peaks(
     tables: SblTables, chart: Chart, gamma: Floats, most: int, radius: float
 ) -> tuple[Floats, Floats]:

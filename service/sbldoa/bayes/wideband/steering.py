@@ -16,7 +16,7 @@ from sbldoa.errors import LimitError
 from sbldoa.geometry.chart import dot, nudged, row, tangents
 from sbldoa.geometry.manifold import write_harmonics
 from sbldoa.geometry.space import Chart
-from sbldoa.jit.compiler import helper, kernel
+from sbldoa.jit.compiler import helper, kernel, linked
 from sbldoa.jit.simd import BAND_GROUPS, floor, reduce_sum, sqrt
 from sbldoa.steering.model import SteeringModel
 
@@ -97,7 +97,7 @@ def _delay_tables(lead_s: Floats, centres_hz: Floats, directions: Floats) -> tup
     return basis.reshape(2 * BANDS, -1, BANDS), index
 
 
-@kernel
+@linked
 def steer(steering: BandSteering, frequency_hz: Floats, u: Vector, out: Floats) -> None:
     """Write the steering vector (2, N, BANDS) of `u`. Its squared norm is N in every band."""
     lead_s = steering.lead_s
@@ -132,7 +132,7 @@ def _apply_expansion(expansion: Floats, basis: Floats, out: Floats) -> None:
         batched.rescale(out, sqrt(out.shape[1] / norm), f)
 
 
-@kernel
+@linked
 def steer_all(
     steering: BandSteering, frequency_hz: Floats, chart: Chart, directions: Floats
 ) -> Floats:
