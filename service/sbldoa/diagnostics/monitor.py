@@ -137,7 +137,7 @@ class MismatchMonitor:
         self._wait = self._wait if self._n_attempts else _START_INTERVAL_BLOCKS
         if measurement is not None:
             self._measurements.append(measurement)
-            is_close = mismatch.fits_closely(self._estimator, measurement)
+            is_close = not ratio and mismatch.fits_closely(self._estimator, measurement)
             self._n_close += is_close
             if not (has_source and self._is_starting):
                 self._schedule_after(measurement, is_close)
