@@ -214,8 +214,8 @@ def _bare_wall_s(n_streams, n_blocks):
 
 
 def throughput(seconds, against):
-    """Each stream has `seconds` times 3 of audio. Both sides count their first blocks."""
-    n_streams, n_blocks, ratios = 24, round(3 * seconds / BLOCK_S), []
+    """Each stream has `seconds` times 2 of audio. Both sides count their first blocks."""
+    n_streams, n_blocks, ratios = 24, round(2 * seconds / BLOCK_S), []
     _bare_wall_s(1, len(SCENE))
     with serving(checkout=against) as server:
         titles = "event loop", "other threads", "load generator"
@@ -232,7 +232,7 @@ def throughput(seconds, against):
 def latency(seconds, against):
     with serving(checkout=against) as server:
         header(*COLUMNS)
-        one = measure([(server, server)], 1, 2.5 * seconds)
+        one = measure([(server, server)], 1, 2.2 * seconds)
         many = measure([(server, server)] * 32, 200, seconds)
     print(f"\nThe 99th percentile, against one stream: {many.tail_ms / one.tail_ms:.2f}")
 
