@@ -1,5 +1,8 @@
 """A block in one compiled call, against the same stages called one by one."""
 
+import copy
+import pickle
+
 import numpy as np
 import pytest
 
@@ -38,6 +41,16 @@ def test_the_frames_are_the_same(make):
     stepwise.one_call = None
     frames, expected = ([f.to_dict() for f in p.feed(samples)] for p in (joined, stepwise))
     assert frames == expected and any(frame["tracks"] for frame in frames)
+
+
+@pytest.mark.parametrize("n_blocks", [0, 3, 30])
+@pytest.mark.parametrize("copy_of", [copy.deepcopy, lambda old: pickle.loads(pickle.dumps(old))])
+def test_a_copy_goes_on_with_a_state_of_its_own(n_blocks, copy_of):
+    before, after = np.split(talkers(), [2048 * n_blocks])
+    list((original := pipeline()).feed(before))
+    pair = original, copy_of(original)
+    frames, expected = ([f.to_dict() for f in p.feed(after)] for p in pair)
+    assert frames == expected and frames[-1]["tracks"]
 
 
 def test_most_blocks_reach_their_tracks_within_the_call(monkeypatch):

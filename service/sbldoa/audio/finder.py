@@ -148,9 +148,8 @@ class AudioFinder:
             return Findings(detected.found, gamma, warnings, detected.iterations)
         found, is_copy, diffuse, iterations = detected or self._detect(examined, model_error)
         analysis.long_term.add(spectra, found, diffuse, examined.result)
-        copies = np.concatenate(
-            [examined.active.directions[is_copy], analysis.canceller.directions]
-        )
+        echoes = examined.active.directions[is_copy]
+        copies = np.concatenate([echoes, analysis.canceller.directions])
         found = analysis.long_term.merge(found, copies, self.settings, model_error)
         found, pick_up = self._common_mode.screen(found)
         found, warnings = self._aliases.resolve(
@@ -168,7 +167,8 @@ class AudioFinder:
         return analysis, self._searcher
 
     def _start_analysis(self, tables: Tables, microphones: tuple[int, ...]) -> Analysis:
-        plan, self._pool.score[:], self._searcher, self._echoes = self._plan, 0, None, None
+        plan, self._searcher, self._echoes = self._plan, None, None
+        self._pool.score[:] = 0
         self._analysis = Analysis(
             tables,
             extractor.new_state(plan, tables.whitening),
@@ -200,14 +200,10 @@ class AudioFinder:
     def _request(self, analysis: Analysis, model_error: float, is_playing: bool) -> Request:
         has_sound = is_playing or analysis.standing_waves.has_tones
         has_choices = self._aliases.has_choices
+        is_busy = has_sound or has_choices or analysis.long_term.has_sources
         return Request(
             # A given count is made up of doubtful detections, which noise does not rule out.
-            not (
-                has_sound
-                or has_choices
-                or analysis.long_term.has_sources
-                or self.settings.is_counted
-            ),
+            not (is_busy or self.settings.is_counted),
             has_sound or self._cones is not None,
             has_choices or analysis.long_term.needs_review,
             self._rad_per_error * max(self._stated_error, model_error),

@@ -5,7 +5,6 @@ one snapshot of one source in diffuse sound of unknown level. A direction with t
 then has the posterior (1 - m)^-(N - 1), whose spread is the error bar.
 """
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +28,7 @@ _LEAST_LEVEL = 0.7  # Of the bin's highest magnitude in the block. An onset show
 _LEAST_MASS = 0.15  # Of gamma, for a candidate that the network rejects.
 _PLANE_WAVE = 0.001  # With less misfit, beyond that of the noise, the tone has no echoes.
 _LASTING_S = 0.8  # From here a tone is a source, whatever the network says.
+_N_GRIDS = 8
 _NO_SOURCE = 10 * MIN_LOG_ODDS
 _XY = np.array([1, 1j, 0])
 
@@ -83,7 +83,7 @@ class StandingWaves:
         self._plan, self._whitener = plan, tables.whitener
         self._sensors = np.array(sensors)[tables.order]
         self._ages_s: dict[int, float] = {}  # Of the last block's tones, by their bin in the band.
-        self._grid = functools.lru_cache(8)(functools.partial(self._vectors, plan.grid.directions))
+        self._grids: dict[int, Complexes] = {}
 
     @property
     def has_tones(self) -> bool:
@@ -153,6 +153,14 @@ class StandingWaves:
         deviations = outputs[best, DEVIATION : DEVIATION + 2]
         np.maximum(deviations, spread_rad, out=deviations)
         return outputs
+
+    def _grid(self, index: int) -> Complexes:
+        """Return `_vectors` for the plan's grid. Those of the last few bins are kept."""
+        if index not in self._grids:
+            if len(self._grids) == _N_GRIDS:
+                del self._grids[next(iter(self._grids))]
+            self._grids[index] = self._vectors(self._plan.grid.directions, index)
+        return self._grids[index]
 
     def _vectors(self, directions: Floats, index: int) -> Complexes:
         """Return whitened unit steering vectors (N, M) for the bin `index` within the band."""

@@ -2,14 +2,15 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from sbldoa.aliases import Complexes, Floats
 from sbldoa.audio.plan import AudioPlan
 from sbldoa.diagnostics import mismatch
-from sbldoa.diagnostics.arrivals import dominant_arrival
+from sbldoa.diagnostics.arrivals import Arrival, dominant_arrival
 from sbldoa.diagnostics.reverberation import CosineSpan, ReverberantField
 from sbldoa.diagnostics.tdoa import MIN_MEASUREMENTS, N_FRAMES, TdoaEstimator, TdoaMeasurement
 from sbldoa.geometry.directions import unit_vectors
@@ -30,6 +31,8 @@ _INTERVAL_BLOCKS = 16, 256  # Between measurements. It doubles while they confir
 # The reverberant span is estimated after so many blocks with a source, and anew in each period.
 _SPAN_BLOCKS, _SPAN_PERIOD_BLOCKS = (24, 72), 1000
 _DROPOUT_S = 0.5  # A briefer change of the usable channels is skipped, and the history is kept.
+
+_Step = Callable[[], "_Step | None"]  # One step of a measurement. It returns the next.
 
 
 class MismatchMonitor:
@@ -61,7 +64,7 @@ class MismatchMonitor:
         self._measurements = deque[TdoaMeasurement](maxlen=_HISTORY)
         self._ambisonic_ratios = deque[float](maxlen=_HISTORY)
         self._frames: list[Complexes] = []
-        self._steps: Iterator[bool] | None = None
+        self._step: _Step | None = None
         self._span: CosineSpan | None = None
         self._field = ReverberantField.if_useful(self._estimator)
         self._n_attempts = self._n_active_blocks = self._n_dropout_blocks = self._wait = 0
@@ -95,17 +98,17 @@ class MismatchMonitor:
         self._least_rms = min(self._least_rms, rms := spectra.health.rms)
         is_unexplained = not self._n_attempts and rms > _RISE * self._least_rms
         self._wait = 0 if is_urgent else self._wait - (4 if is_unexplained else 1)
-        if self._wait <= 0 and self._steps is None:
+        if self._wait <= 0 and self._step is None:
             self._frames.append(self._estimator.last_frames(spectra))
             if sum(part.shape[1] for part in self._frames) > N_FRAMES / 2:
                 self._n_attempts += bool(sources)
                 frames = np.concatenate(self._frames, axis=1)
-                self._steps = self._measure(frames, bool(sources), _directions([*sources, *tracks]))
+                known = _directions([*sources, *tracks])
+                self._step = partial(self._find_arrival, frames, bool(sources), known)
                 self._frames = []
-        # A measurement costs as much as four blocks, so after the start it runs one step a block.
-        while self._steps is not None:
-            if not next(self._steps, False):
-                self._steps = None
+        # A measurement costs as much as two blocks, so unless urgent it runs one step a block.
+        while self._step is not None:
+            self._step = self._step()
             if not is_urgent:
                 break
 
@@ -122,17 +125,20 @@ class MismatchMonitor:
             self._span = self._field.span()
             self._update_warning()
 
-    def _measure(self, frames: Complexes, has_source: bool, known: Floats) -> Iterator[bool]:
-        """Take one measurement, and yield between its steps. `known` (K, 3) may be sounding."""
-        arrival = dominant_arrival(frames)
-        yield True
+    def _find_arrival(self, frames: Complexes, has_source: bool, known: Floats) -> _Step:
+        """`known` (K, 3) are the directions that may be sounding."""
+        return partial(self._measure, dominant_arrival(frames), has_source, known)
+
+    def _measure(self, arrival: Arrival, has_source: bool, known: Floats) -> _Step | None:
         measurement, ratio = self._estimator.measure(arrival), mismatch.ambisonic_ratio(arrival)
         if measurement and len(known) and self._estimator.is_blend(measurement, known):
             measurement = None
         self._wait = _INTERVAL_BLOCKS[0]
-        if measurement is None and not ratio:
-            return
-        yield True
+        return partial(self._add, measurement, ratio, has_source) if measurement or ratio else None
+
+    def _add(
+        self, measurement: TdoaMeasurement | None, ratio: float, has_source: bool
+    ) -> _Step | None:
         self._ambisonic_ratios.append(ratio)
         self._wait = self._wait if self._n_attempts else _START_INTERVAL_BLOCKS
         if measurement is not None:
@@ -141,8 +147,9 @@ class MismatchMonitor:
             self._n_close += is_close
             if not (has_source and self._is_starting):
                 self._schedule_after(measurement, is_close)
-                yield True
+                return self._update_warning
         self._update_warning()
+        return None
 
     def _schedule_after(self, measurement: TdoaMeasurement, is_close: bool) -> None:
         """Measure again soon if this measurement contradicts the warning's state, else later."""

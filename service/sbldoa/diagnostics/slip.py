@@ -84,6 +84,7 @@ class SlipMonitor:
 
     def configure(self, plan: AudioPlan) -> None:
         self._plan, n = plan, plan.array.n_sensors
+        self._is_coincident = plan.model.is_coincident
         n_past = math.ceil(_INTERVAL_FRAMES / plan.frames_per_block) + 3
         self._past = deque[_Block](maxlen=n_past)
         if (key := (plan.hop, plan.first_bin, plan.last_bin)) == self._key:
@@ -113,7 +114,7 @@ class SlipMonitor:
             playback = spectra.playback.copy() if len(spectra.playback) else None
             self._past.append(_Block(time_s, spectra.values, spectra.scales, playback))
             self._wait, self._is_displaced = self._wait - spectra.values.shape[1], False
-            if self._wait <= 0 and not (spectra.is_skipped or self._plan.model.is_coincident):
+            if self._wait <= 0 and not (spectra.is_skipped or self._is_coincident):
                 self._watch(self._past[-1])
         elif self._past:
             if self._has_entered_playback(spectra):

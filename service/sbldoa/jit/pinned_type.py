@@ -40,6 +40,11 @@ class Pinned:
             _TYPES[key] = _PinnedType(target)
         self._address, self._numba_type_ = self._copy.ctypes.data, _TYPES[key]
         vars(self).update(value._asdict())
+        self._value = value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy has other arrays, so it needs their addresses."""
+        return Pinned, (self._value,)
 
 
 def _flatten(value: Any, formats: list[str], numbers: list[Any]) -> tuple[Any, ...]:

@@ -43,6 +43,7 @@ class Pipeline:
             (stage for stage in self.stages if isinstance(stage, MismatchMonitor)), None
         )
         self._seq, self.n_samples, self._prepare = 0, 0, medium.prepare
+        self._n_channels: int | None = None  # Of the last samples, which fitted the array.
 
     @property
     def time_s(self) -> float:
@@ -79,7 +80,9 @@ class Pipeline:
 
     def feed(self, samples: Any) -> Iterator[Frame]:
         """Take (samples, channels) of any length."""
-        columns_for(self.plan.array, samples.shape[1])
+        if samples.shape[1] != self._n_channels:
+            columns_for(self.plan.array, samples.shape[1])
+            self._n_channels = samples.shape[1]
         if not self._seq:
             self._prepare()
         while len(samples):

@@ -62,7 +62,7 @@ class Frame:
         levels_db: Each microphone's RMS level relative to full scale, -200 for none.
         channel_states: Each microphone is "ok", "dead", "clipping", "static", "duplicate" or
             "invalid".
-        iterations: The SBL iterations that the block took.
+        iterations: The SBL iterations that the block took. 0 if it held only unchanged noise.
         audio: With separation on: each track's sound (samples,) by id, for held tracks too.
         audio_start: The index of the input sample at which the pieces of `audio` start.
         speaker: The id of the track that has the floor. It keeps it through a pause.
