@@ -42,8 +42,8 @@ if __name__ == "__main__":
     one_thread()
     sounds, seeds = Sounds(arguments.sounds), range(1000, 1000 + arguments.seeds)
     header("Scenes", "F1 with SBL", "With the scan", "SBL's lead")
-    recordings = (everyday(name, seed, sounds) for name in ROOMS for seed in seeds)
-    compare("Everyday rooms, by frame", recordings, score, frame_f1)
+    takes = (everyday(name, seed, sounds) for name in ROOMS for seed in seeds)
+    compare("Everyday rooms, by frame", takes, score, frame_f1)
     rooms = map(scenes.room, range(1000, 1000 + arguments.rooms))
     compare("Simulated rooms, `locate`", rooms, listed, locate_f1)
     if arguments.recordings:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sbldoa.aliases import Floats
+from sbldoa.audio.detections import directions_of
 from sbldoa.audio.lobes import (
     CLEARLY,
     LEAST_FIT,
@@ -141,7 +142,7 @@ class AliasResolver:
             return found
         is_kept = np.ones(len(found), bool)
         for k, detection in enumerate(found):
-            directions = np.c_[found["x"], found["y"], found["z"]]
+            directions = directions_of(found)
             if len(searches) and (centre_hz := float(searches[k, BANDS])):
                 sound = _Sound(self._time_s, *block, searches[k, :BANDS])
                 choice = self._chosen(directions[k], sound, centre_hz)
@@ -181,9 +182,10 @@ class AliasResolver:
         """The network reports a candidate for a while after its sound, when no search can tell."""
         sure = self._sure[self._sure[:, 3] > self._time_s, :3]
         for choice in reversed(self._choices):
-            is_near = on_one_lobe(self._plan, own, np.r_[[choice.own], sure], choice.wavelength_m)
+            is_near = on_one_lobe(self._plan, own, choice.own[None], choice.wavelength_m)
             if is_near[0]:
-                return None if is_near[1:].any() else choice
+                is_sure = on_one_lobe(self._plan, own, sure, choice.wavelength_m).any()
+                return None if is_sure else choice
         return None
 
     def _best_lobe(

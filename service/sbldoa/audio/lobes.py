@@ -64,7 +64,9 @@ def best_lobe(
 def on_one_lobe(plan: AudioPlan, own: Floats, others: Floats, wavelength_m: float) -> Flags:
     """Return which of `others` (M, 3) lie on the main lobe of `own` (3,)."""
     paths_m = (others - own) @ plan.model.positions_m.T
-    return np.asarray(2 * np.pi * paths_m.std(axis=1) < _MAIN_LOBE_RAD * wavelength_m)
+    n = paths_m.shape[1]  # NumPy's `var` takes several times as long on so few values.
+    variance = (paths_m * paths_m).sum(axis=1) / n - (paths_m.sum(axis=1) / n) ** 2
+    return np.asarray(variance < (_MAIN_LOBE_RAD * wavelength_m / (2 * np.pi)) ** 2)
 
 
 def _are_lobes(
