@@ -11,7 +11,7 @@ from sbldoa.audio import network, search
 from training import fit, recipe, recording, scenes, surroundings
 from training.__main__ import ROOT, SHIPPED
 from training.model import Model, initial_rule
-from training.run import WORKERS
+from training.run import EXAMINERS
 from training.sounds import TrainingSounds
 
 TINY = "--synthetic", "--scale", "0.0005"
@@ -68,7 +68,7 @@ def test_nothing_is_overwritten_by_mistake(finished, options, message):
     assert result.returncode and message in result.stderr and "Traceback" not in result.stderr
 
 
-@pytest.mark.parametrize("spectrum", WORKERS)
+@pytest.mark.parametrize("spectrum", EXAMINERS)
 def test_every_kind_of_scene_gives_finite_losses(spectrum):
     sounds = TrainingSounds()
     made = (
@@ -77,5 +77,5 @@ def test_every_kind_of_scene_gives_finite_losses(spectrum):
             : None if spectrum == "sbl" else 2
         ]
     )
-    rows = fit.joined([recording.record(one, initial_rule(), WORKERS[spectrum]) for one in made])
+    rows = fit.joined([recording.record(one, initial_rule(), EXAMINERS[spectrum]) for one in made])
     assert all(part.isfinite() for part in fit.losses(Model()(rows), rows).values())
