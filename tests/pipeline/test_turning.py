@@ -79,6 +79,15 @@ def test_a_turn_tells_a_source_from_its_mirror_image(name, world_deg, rate_deg_s
     assert errors_deg(frames[-8:], world_deg).max() < 8
 
 
+@pytest.mark.parametrize("name", ["ring", "ring of 8"])
+@pytest.mark.parametrize("rate_deg_s", [90, 120, -180])
+def test_a_turn_by_whole_microphones_is_no_slip_of_the_channels(name, rate_deg_s):
+    heading_deg = spin(rate_deg_s, 2, 5)
+    for seed in range(3):
+        samples = turning(ARRAYS[name], heading_deg, [Emitter(70)], 6, seed)
+        assert not any(frame.warnings for frame in followed(ARRAYS[name], heading_deg, samples))
+
+
 def test_zones_keep_to_the_world_and_ignored_sectors_to_the_array():
     heading = spin(90, 2, 3)
     samples = turning(RING, heading, [Emitter(70), Emitter(190)], 5)

@@ -35,6 +35,7 @@ _SPLICE_FRAMES, _SPLICE_PRICE_S = (
 _LEAST_MATCH, _BETTER = 0.5, 0.85  # A rotation's match; and its misfit over that of no rotation.
 _CLEAR_MATCH = 0.8  # From here the waveforms are compared.
 _STEP_COSINE = math.cos(math.radians(20))  # A smaller change of direction may be a walker's step.
+_MAX_TURN_DEG = 10.0
 _LASTING_MATCH = 0.65  # Of all the sound after the step.
 _FOLLOW_FRAMES = 24  # Of sound. A suspicion is judged after so many, and again after twice that.
 _NO_WAVE, _NO_WAVE_IF_LATE = 0.7, 0.85  # The best wave's match after the step, over that before it.
@@ -80,6 +81,7 @@ class SlipMonitor:
     def __init__(self, plan: AudioPlan) -> None:
         self._shift, self._warning, self._is_displaced = 0, "", False
         self._key: object = None
+        self._heading_deg = 0.0  # That of the reference.
         self.configure(plan)
 
     def configure(self, plan: AudioPlan) -> None:
@@ -101,9 +103,17 @@ class SlipMonitor:
         self._next_splice_s = -math.inf
 
     def apply(self, spectra: Spectra, frame: Frame) -> Frame:
+        if frame.heading_deg is not None:
+            self._follow_heading(frame.heading_deg)
         if warning := self.update(spectra, frame.time_s):
             frame.warnings.append(warning)
         return frame
+
+    def _follow_heading(self, heading_deg: float) -> None:
+        """A ring that turns by whole microphones looks just like a slip, so the past is dropped."""
+        if abs(math.remainder(heading_deg - self._heading_deg, 360)) > _MAX_TURN_DEG:
+            self._heading_deg, self._suspicion = heading_deg, None
+            self._reference = np.zeros_like(self._reference)
 
     def update(self, spectra: Spectra, time_s: float) -> str | None:
         """Take the block that ends at `time_s`. Returns the warning, while the order is wrong."""
