@@ -7,7 +7,7 @@ import numpy as np
 
 from sbldoa.aliases import Floats
 from sbldoa.audio.detections import directions_of
-from sbldoa.audio.long_term.analysis import Analyser, Hints
+from sbldoa.audio.long_term.analysis import Analyser, AnalysisRun, Hints
 from sbldoa.audio.long_term.background import Background
 from sbldoa.audio.long_term.history import WINDOW_FRAMES, History
 from sbldoa.audio.long_term.sources import LastingSources
@@ -59,6 +59,7 @@ class Schedule:
         self.history = History(self._plan, self._n_sensors)
         self.background.clear()
         self.sources: LastingSources | None = None
+        self._run: AnalysisRun | None = None
         self._heard, self._turned_rad = _NO_DIRECTIONS, 0.0
 
     def turn(self, angle_rad: float) -> None:
@@ -84,6 +85,8 @@ class Schedule:
             self._restart()
             return
         n_frames = self.history.add(spectra)
+        if self._run is not None:
+            self._step(self._run)
         if len(found):
             self._diffuse_share = max(diffuse, _DIFFUSE_KEPT * self._diffuse_share)
         self._since_check += n_frames
@@ -96,7 +99,7 @@ class Schedule:
             self._speech.append(directions_of(present[present["speech"] > 0.5]))
             # Once the history is full, every other check is enough.
             self._skips_check = self.history.is_full and not self._skips_check
-            if result is not None and not self._skips_check:
+            if result is not None and self._run is None and not self._skips_check:
                 self._analyse_if_due(directions_of(present), result)
 
     def mark_used(self) -> None:
@@ -135,6 +138,26 @@ class Schedule:
             self._tokens, self._since_analysis, self._was_used = self._tokens - 1, 0, False
             seeds = np.r_[detected, peaks[shares > _SEED_SHARE], result.peaks]
             hints = Hints(seeds, detected, strong, np.concatenate(self._speech))
-            self.sources = self._analyser.analyse(self.history.window(), old, hints, is_sharp)
+            self._start(hints, is_sharp)
         elif old is not None and self._since_analysis >= WINDOW_FRAMES:
             old.expire()
+
+    def _start(self, hints: Hints, is_sharp: bool) -> None:
+        """Beside speech, a new analysis mostly finds only the talkers and their echoes.
+
+        So it takes one step a block then, and delays no frame by much.
+        """
+        if (window := self.history.window()) is None:
+            self.sources = None
+            return
+        self._run = run = AnalysisRun(self._analyser, window, self.sources, hints, is_sharp)
+        has_sources = self.sources is not None and self.sources.is_reported.any()
+        is_few = not self._is_narrow and self._n_sensors <= _FEW_MICROPHONES
+        if has_sources or not (is_few and len(hints.speech)):
+            while not run.is_done:
+                self._step(run)
+
+    def _step(self, run: AnalysisRun) -> None:
+        run.step()
+        if run.is_done:
+            self.sources, self._run = run.sources, None

@@ -17,20 +17,23 @@ _OFFSETS = np.array([-2.0, -1.0, -0.4, 0.4, 1.0, 2.0])  # Of a neighbour's seeds
 _ITERATIONS = 10
 
 
-def select(problem: Problem, known: Floats, seeds: Floats, may_split: bool) -> Solution:
-    """Start from the `known` directions (K, 3), and add `seeds` or close neighbours one by one."""
+def first_solution(problem: Problem, known: Floats) -> Solution:
+    """Fit the `known` directions (K, 3), and keep those that have evidence."""
     n_bands = len(problem.window.bins)
     power = np.c_[np.full((n_bands, 2), 0.4), np.full((n_bands, len(known)), 0.05)]
-    found = _pruned(problem, Model(known, power))
-    while not found.is_full:
-        count = len(found.evidence)
-        tried = np.r_[seeds, _neighbours(problem, found)] if may_split and count else seeds
-        if (model := _with_best(problem, found, tried)) is None:
-            break
-        if len((larger := _pruned(problem, model)).evidence) <= count:
-            break
-        found = larger
-    return found
+    return _pruned(problem, Model(known, power))
+
+
+def extended(problem: Problem, found: Solution, seeds: Floats, may_split: bool) -> Solution | None:
+    """Add the best of the `seeds`, or a close neighbour of a direction. None if none holds."""
+    if found.is_full:
+        return None
+    count = len(found.evidence)
+    tried = np.r_[seeds, _neighbours(problem, found)] if may_split and count else seeds
+    if (model := _with_best(problem, found, tried)) is None:
+        return None
+    larger = _pruned(problem, model)
+    return larger if len(larger.evidence) > count else None
 
 
 def _pruned(problem: Problem, model: Model) -> Solution:
