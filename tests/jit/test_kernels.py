@@ -44,7 +44,7 @@ def test_the_network_equals_a_numpy_forward_pass():
     assert memory == pytest.approx(state, abs=1e-3)
 
 
-def test_precompilation_leaves_only_the_kernels_that_join_the_others():
+def test_precompilation_leaves_only_the_kernel_that_joins_the_others():
     script = """
 import gc, sbldoa
 from sbldoa.jit.dispatchers import Kernel
@@ -58,7 +58,7 @@ def versions():
 precompile._first_half(), precompile._second_half()
 before = versions()
 assert sbldoa.Localizer(RING, RATE).process(scene())[-1].tracks
-assert sorted(name for name, _ in versions() - before) == ["_run", "transform_if_healthy"]
+assert [name for name, _ in versions() - before] == ["_run"]
 assert len({name for name, _ in before}) == len(before) > 10, "A kernel is compiled twice."
 """
     subprocess.run([sys.executable, "-c", script], check=True)

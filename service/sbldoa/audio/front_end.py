@@ -90,7 +90,7 @@ class AudioFrontEnd:
         self._plan, n_bins = plan, min(plan.last_bin + _GUARD_BINS, plan.hop + 1)
         levelling = self._gains, _EQUALISING * self._model.equal_levels
         bins = plan.first_bin, plan.last_bin, n_bins
-        self._transformer = pinned(
+        self.transformer = pinned(
             Transformer(self._stft.tables, self._calibration, *levelling, *bins)
         )
 
@@ -113,7 +113,7 @@ class AudioFrontEnd:
         if stft.padded or self._playback or not self._whine.is_resting(stft.filled):
             return None
         most_spread_db = self._static.most_spread_db(stft.filled // stft.hop)
-        return (self._transformer, stft.samples, most_spread_db) if most_spread_db else None
+        return (self.transformer, stft.samples, most_spread_db) if most_spread_db else None
 
     def finish(self, done: Transformed | None = None, model_error: float = 0.0) -> Spectra:
         """Return the block. `done` is the result of `transform_if_healthy`, if it had one."""
@@ -164,7 +164,7 @@ class AudioFrontEnd:
         if len(health.usable) < len(usable):
             kept = np.isin(usable, health.usable)
             values, scales, usable = values[kept], scales[kept], usable[kept]
-        return values, scales, _power(self._transformer, values, usable), health
+        return values, scales, _power(self.transformer, values, usable), health
 
     def _drop_bad_overlap(self, health: Health) -> None:
         """The first frame reaches into the last block, which may have ended on a bad sample."""
@@ -179,7 +179,7 @@ class AudioFrontEnd:
         if self._whine.is_cancelling:  # This is a copy, so the next block's overlap stays as it is.
             samples = self._whine.cancel(samples, stft.hop * stft.padded, stft.hop + stft.filled)
         block = samples, stft.filled // stft.hop, usable, health.offsets, health.rms or 1.0
-        return *_calibrated_spectra(self._transformer, *block), usable
+        return *_calibrated_spectra(self.transformer, *block), usable
 
 
 def _drop_start_glitch(samples: Floats) -> None:

@@ -19,12 +19,15 @@ import numpy as np
 from sbldoa.aliases import Floats
 from sbldoa.audio import detections, network, search
 from sbldoa.audio.aliasing import AliasResolver
+from sbldoa.audio.candidates import Active
 from sbldoa.audio.faults.common_mode import CommonModeFilter
+from sbldoa.audio.features.extractor import Features
 from sbldoa.audio.finder import AudioFinder
-from sbldoa.audio.front_end import AudioFrontEnd
+from sbldoa.audio.front_end import AudioFrontEnd, transform_if_healthy
 from sbldoa.audio.long_term import offgrid
 from sbldoa.audio.long_term.background import Background
 from sbldoa.audio.plan import AudioPlan
+from sbldoa.audio.points import Points
 from sbldoa.audio.tables import TableCache
 from sbldoa.audio.worker import SblResult
 from sbldoa.diagnostics import band
@@ -76,19 +79,38 @@ def _example() -> tuple[AudioPlan, Floats]:
     return plan, np.random.default_rng(0).normal(size=(plan.hop * plan.frames_per_block, 4))
 
 
+def _no_candidates(plan: AudioPlan) -> search.Examined:
+    def ones(*shape: int) -> Floats:
+        return np.ones((*shape, BANDS), f32)
+
+    n, none, no_rows = plan.bins_per_band, np.empty(0), np.empty((0, 3))
+    return search.Examined(
+        Points(ones(n, 2, 4), ones(n), ones(n), ones(), 1.0, ones()),
+        SblResult(ones(2, 4, 4), ones(2), ones(2), no_rows, none, 1.0, 1.0, 1),
+        Active(np.empty(0, np.int64), no_rows, no_rows, ones(0), none),
+        ones(0, 2),
+        ones(0, n, 3),
+        ones(0, 2),
+        Features(ones(0), np.empty((0, 4, 4)), none, none, 1.0),
+        no_rows,
+    )
+
+
 def _first_half() -> None:
     """It starts with the linked kernels that the other half comes to need."""
     plan, samples = _example()
-    tables, ones = TableCache(plan).tables_for((0, 1, 2, 3)), np.ones((2, 4, 4, BANDS), f32)
-    assert tables is not None
+    tables, examined = TableCache(plan).tables_for((0, 1, 2, 3)), _no_candidates(plan)
+    prepared = AudioFinder(plan).prepare(0.0)
+    assert tables is not None and prepared is not None
     Background(plan, tables.sbl).peaks()
-    found, bands = packed([Detection._make(np.ones(len(Detection._fields)))]), ones[0, 0]
-    result = SblResult(ones, bands, bands, np.eye(1, 3), np.ones(1), 1.0, 1.0, 1)
-    AliasResolver(plan).resolve(found, tables.sbl.steering, result, bands[0])
+    search.detect(prepared[0], examined, np.zeros(0, bool), 0.0)
+    found, result = packed([Detection._make(np.ones(len(Detection._fields)))]), examined.result
+    AliasResolver(plan).resolve(found, tables.sbl.steering, result, examined.points.frequency_hz)
     CommonModeFilter(plan).screen(found)
     front_end = AudioFrontEnd(plan)
     spectra = front_end.fill(samples)
     assert spectra is not None
+    transform_if_healthy(front_end.transformer, samples.T.copy(), 0.0)
     frame = Frame(0, 0.0, [], [], np.empty(0), [], [], [], 0)
     estimator = TdoaEstimator(plan)
     estimator.measure(dominant_arrival(estimator.last_frames(spectra)))
