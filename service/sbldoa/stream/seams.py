@@ -2,7 +2,8 @@
 
     samples -> FrontEnd -> Spectra -> Finder -> Findings -> tracker -> Frame -> each Stage
 
-`pipeline/media.py` pairs a kind of plan with its front end and finder.
+`pipeline/media.py` pairs a kind of plan with its front end and finder. For audio,
+`pipeline/one_call.py` runs the parts up to the tracker as one compiled call.
 """
 
 from __future__ import annotations
