@@ -30,10 +30,10 @@ SCHEMAS = {
 
 
 def with_fault(code):
-    """A launcher whose server calls `fault(self)` before each block."""
+    """A launcher whose server calls `fault(self)` in each block."""
     return patched(
         f"import time\n{code}\nfrom sbldoa.pipeline.pipeline import Pipeline as P\n"
-        "real = P._analyse\nP._analyse = lambda self, *a: (fault(self), real(self, *a))[1]"
+        "real = P._frame\nP._frame = lambda self, *a: (fault(self), real(self, *a))[1]"
     )
 
 
@@ -209,9 +209,11 @@ def test_no_tables_are_built_on_the_event_loop():
         with server.socket("a/audio") as audio:
             audio.send(np.r_[0 * good, good, invalid, dead, good, copied].tobytes())
             eventually(lambda: server.stream("a")["frames"] == 48)
-            assert server.http.patch("/v1/streams/a", json={"band_hz": [300, 2000]}).is_success
-            audio.send(np.r_[0 * good, good].tobytes())
-            eventually(lambda: server.stream("a")["frames"] == 64)
+            for top_hz, n_frames in (2000, 64), (3000, 80):
+                band = {"band_hz": [300, top_hz]}
+                assert server.http.patch("/v1/streams/a", json=band).is_success
+                audio.send(np.r_[0 * good, good].tobytes())
+                eventually(lambda n=n_frames: server.stream("a")["frames"] == n)
         assert server.log.count("Tables on streams") >= 5
         assert "Tables on MainThread" not in server.log
 
