@@ -29,6 +29,8 @@ PRESENT = {
 def pytest_configure(config):
     config.addinivalue_line("markers", "needs(*packages): skip without these system packages")
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts without it.
+    if hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, signal.SIG_DFL)  # `nohup` has it ignored.
     for name in [name for name in os.environ if name.startswith("SBLDOA_")]:
         if name != "SBLDOA_TESTS_NO_SKIP":
             del os.environ[name]

@@ -32,9 +32,9 @@ from tests.support.processes import NO_UPLOADS, Server, eventually, patched, pus
 pytestmark = pytest.mark.needs("chromium")
 
 
-def peak_deg(page, selector):
+def peak_deg(page, selector, path=None):
     """The middle of the directions in which an outline on the compass is near its furthest out."""
-    outline = page.get_attribute(selector, "d")[1:].split("Z")[0].split("L")
+    outline = (path or page.get_attribute(selector, "d"))[1:].split("Z")[0].split("L")
     points = np.array([point.split(",") for point in outline], float) @ [1, -1j]
     return np.angle(points[abs(points) > 0.99 * abs(points).max()].sum(), deg=True)
 
@@ -67,8 +67,11 @@ def test_the_beamformer_is_drawn_while_it_is_asked_for(page, server):
     server.create("a")
     visit(page, server, "a")
     page.check("#beamformer")
-    eventually(lambda: push(server, "a", scene(60)) and page.get_attribute(".beamformer", "d"))
-    assert peak_deg(page, ".beamformer") == approx(60, abs=4)
+    # It is read once, since the page clears it when the audio has ended.
+    path = eventually(
+        lambda: push(server, "a", scene(60)) and page.get_attribute(".beamformer", "d")
+    )
+    assert peak_deg(page, ".beamformer", path) == approx(60, abs=4)
     page.uncheck("#beamformer")
     expect(page.locator(".beamformer")).to_have_attribute("d", "")
 

@@ -1,13 +1,10 @@
 """An uneven din's peaks are no sources, and a source that stands over them is one."""
 
-import itertools
-
 import numpy as np
 import pytest
 
 from sbldoa import Array, Localizer
 from sbldoa.audio import network
-from sbldoa.audio.finder import AudioFinder
 from tests.support.audio import RATE, are_at, arriving, band_noise, noisy
 
 RING = Array.ring(8, 0.1)
@@ -32,15 +29,12 @@ def last_tracks(monkeypatch, samples, log_odds):
 
     The network denies every candidate for 2 s, and then gives each of them these `log_odds`.
     """
-    schedule = itertools.chain([-20] * 16, itertools.repeat(log_odds))
-
-    def dictate(*arguments, predict=AudioFinder.predict):
-        outputs = predict(*arguments)
-        outputs[:, [network.SOUNDING, network.PRESENT]] = next(schedule)
-        return outputs
-
-    monkeypatch.setattr(AudioFinder, "predict", dictate)
-    frames = Localizer(RING, RATE).process(samples)
+    last, columns = (weights := network.trained()).last.copy(), [network.SOUNDING, network.PRESENT]
+    monkeypatch.setattr(network, "trained", lambda: weights._replace(last=last))
+    last[:, 0, columns], localizer, frames = 0, Localizer(RING, RATE), []
+    for piece, bias in zip(np.split(samples, [16 * 2048]), (-20, log_odds), strict=True):
+        last[-1, 0, columns] = bias
+        frames += localizer.process(piece)
     return [[t for t in frame.tracks if t.active] for frame in frames if frame.time_s > 3]
 
 
