@@ -200,7 +200,7 @@ class AudioFinder:
     def _request(self, analysis: Analysis, model_error: float, is_playing: bool) -> Request:
         has_sound = is_playing or analysis.standing_waves.has_tones
         has_choices = self._aliases.has_choices
-        is_busy = has_sound or has_choices or analysis.long_term.has_sources
+        is_busy = has_sound or has_choices or analysis.long_term.needs_every_block
         return Request(
             # A given count is made up of doubtful detections, which noise does not rule out.
             not (is_busy or self.settings.is_counted),

@@ -41,6 +41,11 @@ class LongTermDetector:
         return has_din or self._schedule.is_check_due or self.has_sources
 
     @property
+    def needs_every_block(self) -> bool:
+        """A steady source does not change the level, so its blocks would else be skipped."""
+        return self._schedule.is_watching or self.has_sources
+
+    @property
     def has_sources(self) -> bool:
         """Whether `merge` may add a detection."""
         sources = self._schedule.sources

@@ -60,7 +60,7 @@ class Schedule:
         self.background.clear()
         self.sources: LastingSources | None = None
         self._run: AnalysisRun | None = None
-        self._heard, self._turned_rad = _NO_DIRECTIONS, 0.0
+        self._heard, self._turned_rad, self._is_pointed = _NO_DIRECTIONS, 0.0, False
 
     def turn(self, angle_rad: float) -> None:
         """The history no longer holds once the array has turned."""
@@ -73,6 +73,11 @@ class Schedule:
         """Whether `add` may need SBL's result for the next block."""
         is_skipped = self.history.is_full and not self._skips_check
         return self._since_check + self._plan.frames_per_block >= _CHECK_FRAMES and not is_skipped
+
+    @property
+    def is_watching(self) -> bool:
+        """Whether gamma has lately pointed at something that an analysis may yet find."""
+        return self._run is not None or (self._is_pointed and self._tokens >= 0)
 
     def add(
         self, spectra: Spectra, found: Records, diffuse: float, result: SblResult | None
@@ -133,6 +138,7 @@ class Schedule:
         old, (peaks, shares) = self.sources, self.background.peaks()
         strong = peaks[shares > _PEAK_SHARE]
         pointed_at = np.concatenate([strong, result.peaks[result.mass > _BLOCK_SHARE]])
+        self._is_pointed = bool(len(pointed_at))
         is_sharp = self._is_narrow or self._diffuse_share < _FREE_FIELD
         if self._tokens >= self._least_tokens(detected, pointed_at, is_sharp):
             self._tokens, self._since_analysis, self._was_used = self._tokens - 1, 0, False
