@@ -48,6 +48,11 @@ _TIMEOUT_S = 120.0  # For the second half, once the first is done.
 _ONE_AT_A_TIME = threading.Lock()
 
 
+def n_cores() -> int:
+    """Return how many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def precompile() -> None:
     with _ONE_AT_A_TIME:
         _precompile_once()
@@ -55,9 +60,8 @@ def precompile() -> None:
 
 @functools.cache
 def _precompile_once() -> None:
-    n_cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     is_python = Path(sys.executable or "").name.lower().startswith("python")  # Not if embedded.
-    if n_cores == 1 or not is_python or not cache.is_missing(search.search):
+    if n_cores() == 1 or not is_python or not cache.is_missing(search.search):
         return
     command, nowhere = [sys.executable, "-P", "-m", __name__], subprocess.DEVNULL
     variables = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}

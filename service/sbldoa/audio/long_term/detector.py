@@ -42,7 +42,7 @@ class LongTermDetector:
 
     @property
     def needs_every_block(self) -> bool:
-        """A steady source does not change the level, so its blocks would else be skipped."""
+        """Whether there may be a steady source, which the test for silence takes for noise."""
         return self._schedule.is_watching or self.has_sources
 
     @property

@@ -45,6 +45,7 @@ class Schedule:
         self._plan, self._analyser = plan, analyser
         self._n_sensors = len(analyser.sensors)
         self._is_narrow = plan.beam_rad < _SHARP_RAD
+        self._is_small = not self._is_narrow and self._n_sensors <= _FEW_MICROPHONES
         self._frames_per_token = (
             _FRAMES_PER_TOKEN_IF_NARROW if self._is_narrow else _FRAMES_PER_TOKEN
         )
@@ -60,7 +61,7 @@ class Schedule:
         self.background.clear()
         self.sources: LastingSources | None = None
         self._run: AnalysisRun | None = None
-        self._heard, self._turned_rad, self._is_pointed = _NO_DIRECTIONS, 0.0, False
+        self._heard, self._turned_rad, self._has_peak = _NO_DIRECTIONS, 0.0, False
 
     def turn(self, angle_rad: float) -> None:
         """The history no longer holds once the array has turned."""
@@ -76,8 +77,8 @@ class Schedule:
 
     @property
     def is_watching(self) -> bool:
-        """Whether gamma has lately pointed at something that an analysis may yet find."""
-        return self._run is not None or (self._is_pointed and self._tokens >= 0)
+        """Whether an analysis is running, or may yet follow the last strong peak of gamma."""
+        return self._run is not None or (self._has_peak and self._tokens >= 0)
 
     def add(
         self, spectra: Spectra, found: Records, diffuse: float, result: SblResult | None
@@ -126,7 +127,7 @@ class Schedule:
         still = heard[are_near(heard, before, reach_rad / 4) | self._is_narrow]
         if not are_near(still, np.concatenate([detected, *self._speech]), reach_rad).all():
             return 0  # A missed source matters most, so it may leave the bucket in debt.
-        if not self._is_narrow and self._n_sensors <= _FEW_MICROPHONES:
+        if self._is_small:
             still = still[~are_near(still, np.concatenate(self._speech), reach_rad)]
         if not (is_sharp and len(still)):
             return math.inf
@@ -138,7 +139,7 @@ class Schedule:
         old, (peaks, shares) = self.sources, self.background.peaks()
         strong = peaks[shares > _PEAK_SHARE]
         pointed_at = np.concatenate([strong, result.peaks[result.mass > _BLOCK_SHARE]])
-        self._is_pointed = bool(len(pointed_at))
+        self._has_peak = bool(len(pointed_at))
         is_sharp = self._is_narrow or self._diffuse_share < _FREE_FIELD
         if self._tokens >= self._least_tokens(detected, pointed_at, is_sharp):
             self._tokens, self._since_analysis, self._was_used = self._tokens - 1, 0, False
@@ -158,8 +159,7 @@ class Schedule:
             return
         self._run = run = AnalysisRun(self._analyser, window, self.sources, hints, is_sharp)
         has_sources = self.sources is not None and self.sources.is_reported.any()
-        is_few = not self._is_narrow and self._n_sensors <= _FEW_MICROPHONES
-        if has_sources or not (is_few and len(hints.speech)):
+        if has_sources or not (self._is_small and len(hints.speech)):
             while not run.is_done:
                 self._step(run)
 

@@ -7,7 +7,6 @@ busy longest. That one ends with its job.
 
 import asyncio
 import math
-import os
 import queue
 import threading
 import time
@@ -15,6 +14,8 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
+
+from sbldoa.pipeline.precompile import n_cores
 
 Result = TypeVar("Result")
 _Job = tuple[Callable[[], Any], asyncio.Future[Any]]
@@ -36,7 +37,7 @@ class Workers:
     """Jobs begin in the order of their submission. Call it only on the event loop."""
 
     def __init__(self, n_threads: int | None = None) -> None:
-        self._n_threads = n_threads or min(max(_n_cores(), _LEAST_THREADS), _MOST_THREADS)
+        self._n_threads = n_threads or min(max(n_cores(), _LEAST_THREADS), _MOST_THREADS)
         self._workers: list[_Worker] = []
         self._replaced: list[_Worker] = []
         self._jobs: queue.SimpleQueue[_Job] = queue.SimpleQueue()
@@ -104,7 +105,3 @@ class Workers:
                 future.set_result(result)
             else:
                 future.set_exception(error)
-
-
-def _n_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
